@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hil.targets import Target
-from offline_design.delay_line import delay_line
+from offline_design.backstepping.realisations.delay_line import delay_line
 from runtime.compensator import Compensator
 
 RATES = (1000, 10_000)

@@ -5,8 +5,8 @@ import subprocess
 import sys
 from importlib.resources import files
 
-from offline_design.gains import design
-from offline_design.plant_file import load
+from offline_design.backstepping.gains.synthesis import design
+from offline_design.plantfile.reading import load
 
 EXAMPLES = ("paper", "fragile", "coupled4", "drill_string", "varying5")
 CELLS = (32, 64, 128, 256)

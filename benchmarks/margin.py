@@ -5,10 +5,10 @@ import time
 from importlib.resources import files
 
 from offline_design.analysis import Judge
-from offline_design.discretisation import discretise
-from offline_design.gains import design
-from offline_design.plant_file import load
-from offline_design.spec import Spec
+from offline_design.backstepping.gains.synthesis import design
+from offline_design.methods import discretise
+from offline_design.plantfile.reading import load
+from offline_design.plantfile.spec import Spec
 
 
 def row(spec: Spec) -> tuple[str, float]:

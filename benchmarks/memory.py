@@ -8,7 +8,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from hil import runs
+from hil.running import runs
 from hil.targets import Target
 from runtime.compensator import Compensator
 

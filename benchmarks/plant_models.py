@@ -15,13 +15,13 @@ from importlib.resources import files
 import numpy as np
 from scipy import sparse
 
-from hil.emulator._closed_loop import ClosedLoop
-from hil.emulator._models import Rig
 from hil.emulator.blueprint import draw_up
-from hil.emulator.characteristics import Scheme
-from hil.emulator.process import EmulatorProcess
-from hil.simulation import simulate
-from offline_design.plant_file import load
+from hil.emulator.models._models import Rig
+from hil.emulator.models.characteristics import Scheme
+from hil.emulator.serving.process import EmulatorProcess
+from hil.simulation._loop import ClosedLoop
+from hil.simulation.closed_loop import simulate
+from offline_design.plantfile.reading import load
 
 CASES = [
     *((name, 1000) for name in ("coupled4", "fragile", "varying5", "drill_string")),

@@ -13,14 +13,14 @@ from pathlib import Path
 import numpy as np
 import serial
 
-from firmware_bridge._wire import Decoder, encode
-from firmware_bridge.link import Link, make_terms
-from firmware_bridge.messages import Message, Type
-from hil import runs
-from hil.emulator.process import EmulatorProcess
+from firmware_bridge.wire._wire import Decoder, encode
+from firmware_bridge.wire.link import Link, make_terms
+from firmware_bridge.wire.messages import Message, Type
+from hil.emulator.serving.process import EmulatorProcess
+from hil.running import runs
 from hil.targets import Target
 from runtime.compensator import Compensator
-from runtime.realtime import Realtime, allowed_cpus, realtime
+from runtime.realtime.scheduling import Realtime, allowed_cpus, realtime
 
 LOOP_CPU, PLANT_CPU = allowed_cpus()[-1], allowed_cpus()[-2:][0]
 MISSED_ALLOWED = 1e-3

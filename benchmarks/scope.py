@@ -17,10 +17,10 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from hil import runs
+from hil.running import runs
 from runtime.control.client import Control
-from runtime.log_format import Flag
-from runtime.realtime import describe
+from runtime.log.layout import Flag
+from runtime.realtime.scheduling import describe
 from tests.support.browser import browser
 
 ALLOWED_US = 10  # what p99 may gain: a hundredth of the tick

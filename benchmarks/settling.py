@@ -2,7 +2,7 @@
 
 import argparse
 
-from hil.simulation import simulate
+from hil.simulation.closed_loop import simulate
 from hil.targets import Target
 
 CASES = [

@@ -19,9 +19,9 @@ from scipy.linalg import cython_blas
 from threadpoolctl import threadpool_limits
 
 from hil.targets import Target
-from offline_design.state_space import state_space
-from runtime._stepper import aligned_zeros, kernel_name
+from offline_design.backstepping.realisations.state_space import state_space
 from runtime.compensator import Compensator
+from runtime.compensator.kernels._stepper import aligned_zeros, kernel_name
 
 # States: the least speed-up over NumPy, and the largest share of a dgemv.
 TARGETS = {67: (15, 1.0), 131: (6, 1.0), 259: (None, 1.0), 1027: (None, 0.5)}

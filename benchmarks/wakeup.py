@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hil.jitter import time_alone
-from runtime.realtime import Realtime, allowed_cpus, describe
+from hil.host.jitter import time_alone
+from runtime.realtime.scheduling import Realtime, allowed_cpus, describe
 
 TARGETS = {1000: 0.1, 10000: 0.5}
 

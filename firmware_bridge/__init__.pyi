@@ -1,3 +1,3 @@
 from .errors import LinkError as LinkError
-from .link import baud_needed as baud_needed
-from .link import make_terms as make_terms
+from .wire.link import baud_needed as baud_needed
+from .wire.link import make_terms as make_terms

@@ -6,4 +6,4 @@ class LinkError(OSError):
 
 
 class FirmwareError(ValueError):
-    """Firmware cannot be made as asked. The message names the cause and the mend."""
+    """Firmware cannot be made as asked. The message names the cause and the fix."""

@@ -3,22 +3,40 @@
 import gc
 import importlib
 import io
-import json
 import sys
+from typing import Annotated
 
 import typer
 
-from hil.commands._shared import note
+from hil.output.console import json_error, note
 from runtime.errors import InputError
 
-COMMANDS = (
-    *("new", "design", "analyse", "simulate", "run", "emulate", "jitter", "doctor", "firmware"),
-    *("campaign", "report", "export", "replay", "deploy", "control", "scope"),
-)
+# The modules of `hil.commands`, by folder. Each gives a function `command` or a Typer `group`.
+COMMANDS = {
+    "offline": ("new", "design", "analyse", "simulate"),
+    "rig": ("run", "emulate", "jitter", "doctor", "firmware", "deploy", "control", "scope"),
+    "results": ("campaign", "report", "export", "replay"),
+}
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from hil.version import version
+
+        print(f"pdeloop {version()}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def build() -> typer.Typer:
-    """The application. Each module of `hil.commands` gives a function `command` or a Typer `group`."""
+    """The application, with every subcommand."""
     app = typer.Typer(
         help="Design, run and test real-time controllers for plants that carry waves.",
         no_args_is_help=True,
@@ -26,13 +44,14 @@ def build() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    app.callback()(lambda: None)
-    for name in COMMANDS:
-        module = importlib.import_module(f"hil.commands.{name}")
-        if hasattr(module, "group"):
-            app.add_typer(module.group, name=name)
-        else:
-            app.command(name)(module.command)
+    app.callback()(_options)
+    for folder, names in COMMANDS.items():
+        for name in names:
+            module = importlib.import_module(f"hil.commands.{folder}.{name}")
+            if hasattr(module, "group"):
+                app.add_typer(module.group, name=name)
+            else:
+                app.command(name)(module.command)
     return app
 
 
@@ -45,11 +64,10 @@ def main() -> None:
         build()(prog_name="pdeloop")
     except (InputError, OSError) as error:
         note(f"pdeloop: {error}")
-        if "--json" in sys.argv:
-            print(json.dumps({"error": str(error)}))
+        json_error(str(error))
         sys.exit(2 if isinstance(error, InputError) else 1)
     except SystemExit as leaving:
         # The parser has shown its own refusal. Its class differs between versions of Typer.
-        if "--json" in sys.argv and (message := getattr(leaving.__context__, "format_message", None)):
-            print(json.dumps({"error": message()}))
+        if message := getattr(leaving.__context__, "format_message", None):
+            json_error(message())
         raise

@@ -12,8 +12,8 @@ from runtime.compensator import Compensator
 from runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from offline_design.gains import Gains
-    from offline_design.spec import Spec
+    from offline_design import Gains
+    from offline_design.plantfile.spec import Spec
 
 TargetLike: TypeAlias = "str | os.PathLike[str] | Spec | Compensator | Target"
 
@@ -70,7 +70,7 @@ class Target:
     @property
     def files(self) -> list[Path]:
         """The files that a design reads, which no output may replace."""
-        from offline_design.document import read_document
+        from offline_design.plantfile.document import read_document
 
         if self.path is None or self._stored:
             return [self.path] if self.path else []
@@ -82,8 +82,8 @@ class Target:
     @cached_property
     def has_spec(self) -> bool:
         """Whether there is a wave plant. A linear plant, or a controller alone, has no Spec."""
-        from offline_design.document import read_document
         from offline_design.errors import located
+        from offline_design.plantfile.document import read_document
 
         with located(f"{self.source}: "):
             sections = read_document(self._text)
@@ -94,7 +94,7 @@ class Target:
     @cached_property
     def spec(self) -> "Spec":
         """The wave plant and its settings."""
-        from offline_design.plant_file import load, loads
+        from offline_design.plantfile.reading import load, loads
 
         if not self.has_spec:
             raise InputError(f"{self.source}: holds no wave plant; give a file with a [plant] section")
@@ -110,7 +110,7 @@ class Target:
         """The backstepping design, or None if the file gives a [controller] in its place."""
         if not self.has_spec or self.spec.controller.is_used:
             return None
-        from offline_design.gains import design
+        from offline_design import design
 
         return design(self.spec)
 
@@ -130,12 +130,12 @@ class Target:
     def designed(self) -> Compensator:
         """A new design, also from the plant file inside a compensator file."""
         if self.has_spec:
-            from offline_design.discretisation import discretise
+            from offline_design.methods import discretise
 
             return discretise(self.spec, self.gains)
         if not self._text:
             raise InputError(f"{self.source}: holds no plant file to design from; give the original")
-        from offline_design.linear_file import read_linear
+        from offline_design.linear.from_file import read_linear
 
         return read_linear(
             self._text, self.source, self._changes, self._stored.tables if self._stored else {}
@@ -149,8 +149,8 @@ class Target:
 
     @cached_property
     def _text(self) -> str:
-        from offline_design.document import MAX_FILE_BYTES
-        from runtime.text import read_text
+        from offline_design.plantfile.document import MAX_FILE_BYTES
+        from runtime.files.text import read_text
 
         if self._stored:
             return self._stored.plant_text

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Literal
 
-from hil.bench.criteria import Bounded, Criterion, Jitter, Missed, Safe, Settles
-from hil.bench.trace import Trace
+from hil.criteria.checks import Bounded, Criterion, Jitter, Missed, Safe, Settles
+from hil.criteria.trace import Trace
 from runtime.errors import InputError
-from runtime.log import Log
+from runtime.log.reader import Log
 
 __all__ = ["assert_bounded", "assert_jitter", "assert_missed", "assert_safe", "assert_settles"]
 
@@ -97,7 +97,7 @@ def _hold(log: Log, kind: type[Criterion], **keys: object) -> None:
         return
     lines, path = [finding.message], log.file.path
     if finding.evidence:
-        from hil.bench.plots import plot_finding
+        from hil.criteria.plots import plot_finding
 
         number = len(list(path.parent.glob(f"*-{name}-*.png"))) + 1
         plot = path.with_name(f"{path.stem}-{name}-{number}.png")

@@ -8,7 +8,7 @@ from runtime.errors import InputError
 
 
 class PlantError(InputError):
-    """The plant is malformed or outside the method. The message names the file, the key and the mend."""
+    """The plant is malformed or outside the method. The message names the file, the key and the fix."""
 
 
 @contextmanager
@@ -21,7 +21,7 @@ def located(prefix: str) -> Iterator[None]:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The mend for a `word` that is not known: the nearest known one, or else a list of them."""
+    """The fix for a `word` that is not known: the nearest known one, or else a list of them."""
     names = list(known)
     folded = {name.lower(): name for name in names}
     near = difflib.get_close_matches(word.lower()[:100], folded, n=1)

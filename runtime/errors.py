@@ -2,4 +2,4 @@
 
 
 class InputError(ValueError):
-    """A file, a setting or an argument was refused. The message names the cause and the mend."""
+    """A file, a setting or an argument was refused. The message names the cause and the fix."""

@@ -8,8 +8,18 @@ from pathlib import Path
 
 import pytest
 
-from hil.scenarios import Bias, Disconnection, Disturbance, Lag, Loss, Noise, Quantisation, Scenario, Stuck
-from hil.testing import assert_bounded, assert_jitter, assert_missed, assert_safe, assert_settles
+from pdeloop.scenarios import (
+    Bias,
+    Disconnection,
+    Disturbance,
+    Lag,
+    Loss,
+    Noise,
+    Quantisation,
+    Scenario,
+    Stuck,
+)
+from pdeloop.testing import assert_bounded, assert_jitter, assert_missed, assert_safe, assert_settles
 
 PLANT = Path(__file__).with_name("air_line.toml")
 

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from hil.bench.criteria import TRIPS, Finding, Safe
-from hil.bench.trace import Trace
 from hil.campaigns.plan import Plan
+from hil.criteria.checks import TRIPS, Finding, Safe
+from hil.criteria.trace import Trace
 from hil.emulator.blueprint import spec_of
-from hil.simulation import simulate
+from hil.simulation.closed_loop import simulate
 from runtime.compensator import Compensator
 from runtime.errors import InputError
 

@@ -7,7 +7,8 @@ from typing import Any
 
 from firmware_bridge.errors import LinkError
 from hil.campaigns.cases import Case, Job, crashed, run_case
-from hil.campaigns.plan import Plan, version
+from hil.campaigns.plan import Plan
+from hil.version import version
 from runtime.errors import InputError
 
 PATIENCE_S = 30

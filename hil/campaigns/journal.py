@@ -12,7 +12,7 @@ from typing import Any
 
 from hil.campaigns.cases import Case
 from runtime.errors import InputError
-from runtime.files import replacing
+from runtime.files.output import replacing
 
 FORMAT = 1
 NAME = "journal.jsonl"
@@ -36,17 +36,15 @@ class Journal:
             raise InputError(
                 f"{self.path}: cannot be read ({error.strerror}); choose another --out"
             ) from None
-        mend = "give --out another folder, or discard these results with --restart"
+        fix = "give --out another folder, or discard these results with --restart"
         if (header := _checked(first)) is None:
-            raise InputError(f"{self.path}: is damaged, or is not a campaign's journal; {mend}")
+            raise InputError(f"{self.path}: is damaged, or is not a campaign's journal; {fix}")
         if header.get("format") != FORMAT:
-            raise InputError(f"{self.path}: is of a later format; upgrade pdeloop, or {mend}")
+            raise InputError(f"{self.path}: is of a later format; upgrade pdeloop, or {fix}")
         if changed := [
             key for key, now in self._fingerprint.items() if header["fingerprint"].get(key) != now
         ]:
-            raise InputError(
-                f"{self.path}: holds results from before {' and '.join(changed)} changed; {mend}"
-            )
+            raise InputError(f"{self.path}: holds results from before {' and '.join(changed)} changed; {fix}")
         self.compensator = base64.b64decode(header["compensator"])
         self.cases = {entry["number"]: Case(**entry) for entry in map(_checked, lines) if entry}
 
@@ -65,7 +63,7 @@ class Journal:
                 file.write(_line(asdict(case)))
         except OSError as error:
             raise InputError(
-                f"{self.path}: cannot be written ({error.strerror}); mend that, and resume"
+                f"{self.path}: cannot be written ({error.strerror}); fix that, and resume"
             ) from None
         self.cases[case.number] = case
 

@@ -1,38 +1,30 @@
-"""The campaign file, and the cases that it stands for."""
+"""The cases that a campaign stands for: their values, their faults and their criteria."""
 
-import hashlib
-import json
 import math
-import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from importlib import metadata
-from pathlib import Path
+from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from hil.bench.criteria import Criterion, read_criterion
-from hil.bench.trace import signals_of
+from hil.campaigns.effects import Mentions, check_effects, check_names
 from hil.campaigns.variables import MOST_CASES, Variable
-from hil.emulator.fault_plan import channel_names, plan_faults
-from hil.parameter_uses import names_in, parameter_uses
-from hil.scenarios import Scenario, never_started, read_scenario, scope_of, whole_run_mismatches
-from hil.simulation import MOST_ROWS
-from hil.targets import Target, TargetLike, examples
-from offline_design.document import MAX_FILE_BYTES, merged, read_document
-from offline_design.errors import PlantError, brief, located, suggestion
-from offline_design.expressions import Scope
-from offline_design.parameters import define
-from offline_design.sections.base import Integer, Positive, Section, listed
-from offline_design.spec import Spec
+from hil.criteria.checks import Criterion, read_criterion
+from hil.criteria.trace import signals_of
+from hil.emulator.faults.parameter_uses import names_in, parameter_uses
+from hil.emulator.faults.plan import channel_names, plan_faults
+from hil.emulator.faults.scenario import never_started, parameter_scope, read_scenario, whole_run_mismatches
+from hil.simulation.closed_loop import MOST_ROWS
+from offline_design.errors import PlantError, brief, located
+from offline_design.expressions.parameters import define
+from offline_design.expressions.scope import Scope
+from offline_design.plantfile.sections.base import Integer, Positive, Section, listed
+from offline_design.plantfile.sections.scenario import Scenario
+from offline_design.plantfile.spec import Spec
 from runtime.compensator import Compensator
-from runtime.text import read_text
 
 FORMAT = 1
 SEED_STRIDE = 1_000_000  # a case's seed is the campaign's times this, plus its number
-
-CampaignLike = str | os.PathLike[str] | Mapping[str, Any]
 
 
 class _File(Section):
@@ -57,7 +49,7 @@ class Plan:
         if document.get("format", FORMAT) != FORMAT:
             raise PlantError(f"format: is {brief(document['format'])}, but this pdeloop reads {FORMAT}")
         spec = plant if isinstance(plant, Spec) else None
-        self.document, self.spec, self._scope = dict(document), spec, scope_of(plant)
+        self.document, self.spec, self._scope = dict(document), spec, parameter_scope(plant)
         try:
             file = _File.read("", document, self._scope)
         except PlantError as error:
@@ -77,51 +69,12 @@ class Plan:
         self._typical = {variable.name: variable.typical for variable in self.variables}
         stated = names_in([self._faults, self._criteria]) - self._typical.keys()
         self._derived = bool(uses.of(list(stated), self._typical) & self._typical.keys())
-        self._check_names()
+        check_names(self._typical.keys(), uses, spec)
         self.criteria = self.criteria_at(self._typical)
         scenario = read_scenario(self.scenario(self._typical, 0), spec)
-        self._changing = self._check_variables(whole_run_mismatches(scenario, self.duration))
-
-    def _check_names(self) -> None:
-        """Refuse a variable with the name of something in the plant file that cannot be changed."""
-        defined = self._uses.document.get("parameters", {})
-        for name in self._typical:
-            if name in defined and self.spec and name not in self.spec.parameters:
-                raise PlantError(f"vary.{name}: depends on z; vary a constant that it is made of")
-            if name in defined and not self.spec and name in self._uses.of_plant():
-                raise PlantError(f"vary.{name}: a linear plant's parameters cannot be varied; use a fault")
-            if name == "length" and name not in defined and self.spec:
-                raise PlantError("vary.length: is not one of [parameters]; make the length one, and vary it")
-
-    def _check_variables(self, taken: Mapping[str, tuple[int, float]]) -> set[str]:
-        """Refuse a variable that would not do what it says. Returns those that change the plant themselves.
-
-        `taken` are the parameters that a mismatch sets for the whole run.
-        """
-        uses, varied = self._uses, self._typical.keys()
-        faults: Any = listed(self._faults.get("faults", ()))
-        in_plant = uses.of_plant({*varied, *taken}) & (self.spec.parameters if self.spec else {}).keys()
-        stated = uses.of([faults, self._criteria], varied)
-        for name in varied:
-            if name in taken:
-                number = taken[name][0]
-                if name not in uses.of(faults[number - 1]["parameters"][name], varied):
-                    raise PlantError(
-                        f"vary.{name}: would change nothing, since "
-                        + "the plant file's " * self._inherits
-                        + f"scenario.faults[{number}] sets it for the whole run; take it out of that mismatch"
-                    )
-            elif name not in in_plant and (section := uses.designed_with(name)):
-                raise PlantError(
-                    f"vary.{name}: would not change [{section}], which stays as designed, and the plant does "
-                    "not use it; make a campaign for each value, or give the variable a name of its own"
-                )
-            elif name not in in_plant | stated:
-                raise PlantError(
-                    f"vary.{name}: is used neither by the plant nor by a fault or a criterion, so it would "
-                    f"change nothing; {suggestion(name, sorted(in_plant | stated))}"
-                )
-        return (in_plant & varied) - taken.keys()
+        taken = {name: number for name, (number, _) in whole_run_mismatches(scenario, self.duration).items()}
+        stated_in = Mentions(listed(self._faults.get("faults", ())), self._criteria, self._inherits)
+        self._changing = check_effects(self._typical.keys(), uses, spec, stated_in, taken)
 
     def check_started(self, scenario: Scenario, rate_hz: float) -> None:
         """Refuse a fault that a case does not reach, unless it is the plant file's and is not varied."""
@@ -192,79 +145,3 @@ class Plan:
             else:
                 define(scope := Scope(), given | changed, None)
         return replace(scope, names={**scope.names, **values})
-
-
-@dataclass(frozen=True)
-class Campaign:
-    """A plan with its target. `source` names it in messages, and `files` are those that it reads."""
-
-    plan: Plan
-    target: Target
-    source: str
-    files: list[Path]
-
-    def fingerprint(self) -> dict[str, str]:
-        """A digest of each thing that the results depend on. Comments and layout are not among them."""
-        plan, target = self.plan, self.target
-        stated = {key: value for key, value in plan.document.items() if key not in ("target", "name")}
-        plant: list[Any] = [target.compensator.to_bytes().hex()] if target.is_stored else []
-        if plan.spec:
-            plant += [read_document(plan.spec.text), plan.spec.tables]
-        if not target.is_stored:  # a controller or a linear plant may come from files of its own
-            files = target.files[1:] if plan.spec else target.files
-            plant += [
-                path.read_bytes().hex() for path in files if path.suffix.lower() != ".csv" or not plan.spec
-            ]
-        return {
-            "the campaign": _digest([stated, [variable.name for variable in plan.variables]]),
-            "the plant or its compensator": _digest(plant),
-            "the version of pdeloop": version(),
-        }
-
-    def designed(self) -> Compensator:
-        """The one compensator of all cases."""
-        compensator = self.target.compensator
-        with located(f"{self.source}: "):
-            self.plan.check_fit(compensator)
-        return compensator
-
-
-def read_campaign(given: CampaignLike) -> Campaign:
-    """Read a campaign file, or a dictionary with its keys."""
-    source = "campaign" if isinstance(given, Mapping) else os.fspath(given)
-    with located(f"{source}: "):
-        if isinstance(given, Mapping):
-            keys, files = dict(given), []
-            named = keys.pop("target", None)
-        else:
-            keys, files = read_document(read_text(given, MAX_FILE_BYTES, names=True)), [Path(given)]
-            named = _beside(Path(given), keys.pop("target", None))
-        if named is None:
-            raise PlantError("target: is missing; name a plant file, a compensator file or an example")
-        with located("target: "):
-            target = Target(named)
-            plant = target.spec if target.has_spec else target.compensator
-        if isinstance(faults := keys.get("scenario"), Scenario | list | tuple):
-            keys["scenario"] = {"faults": faults.faults if isinstance(faults, Scenario) else faults}
-        return Campaign(Plan(merged({}, keys), plant), target, source, [*files, *target.files])
-
-
-def version() -> str:
-    """The installed version of pdeloop."""
-    try:
-        return metadata.version("pdeloop")
-    except metadata.PackageNotFoundError:
-        return "unknown"
-
-
-def _beside(file: Path, target: object) -> "TargetLike | None":
-    if target is None:
-        return None
-    if not isinstance(target, str):
-        raise PlantError(f"target: is {brief(target)}; give a file's name in quotes")
-    path = file.parent / target
-    return examples()[target] if target in examples() and not path.is_file() else path
-
-
-def _digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()

@@ -9,18 +9,18 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from hil.bench.criteria import KINDS
-from hil.bench.trace import Trace
+from hil.campaigns.campaign import Campaign, CampaignLike, read_campaign
 from hil.campaigns.cases import Case, judge, make_job, run_case, simulated, verdict
 from hil.campaigns.cluster import DaskWorkers
 from hil.campaigns.journal import NAME, Journal, claimed
 from hil.campaigns.local import LocalWorkers
-from hil.campaigns.plan import Campaign, CampaignLike, read_campaign
 from hil.campaigns.table import write_table
+from hil.criteria.checks import KINDS
+from hil.criteria.trace import Trace
 from runtime.compensator import Compensator
 from runtime.errors import InputError
-from runtime.log import Log
-from runtime.realtime import allowed_cpus
+from runtime.log.reader import Log
+from runtime.realtime.scheduling import allowed_cpus
 
 MOST_WORKERS = 512
 TABLE, MAP, LOG = "cases.csv", "map.png", "run.pdlog"
@@ -147,8 +147,8 @@ def _discard_plots(place: Path) -> None:
 
 def rerun_case(campaign: CampaignLike, seed: int, out: str | os.PathLike[str]) -> Rerun:
     """Run the case with this seed again, and once more over the link to leave a log and plots in `out`."""
-    from hil.bench.plots import plot_finding
-    from hil.runs import run
+    from hil.criteria.plots import plot_finding
+    from hil.running.runs import run
 
     read, folder = read_campaign(campaign), Path(out)
     plan, number = read.plan, seed - read.plan.seed_of(0)

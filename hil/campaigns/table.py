@@ -6,8 +6,8 @@ from pathlib import Path
 
 from hil.campaigns.cases import Case
 from hil.campaigns.plan import Plan
-from hil.sheets import as_text
-from runtime.files import replacing
+from hil.output.sheets import as_text
+from runtime.files.output import replacing
 
 
 def write_table(path: Path, plan: Plan, cases: Sequence[Case]) -> None:

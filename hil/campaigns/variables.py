@@ -10,8 +10,8 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from offline_design.errors import PlantError
-from offline_design.expressions import Scope
-from offline_design.sections.base import Integer, Number, Section, Vector, listed
+from offline_design.expressions.scope import Scope
+from offline_design.plantfile.sections.base import Integer, Number, Section, Vector, listed
 
 MOST_CASES = 100_000
 

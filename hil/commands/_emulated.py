@@ -7,7 +7,7 @@ import typer
 
 if TYPE_CHECKING:
     from hil.targets import Target
-    from offline_design.spec import Spec
+    from offline_design.plantfile.spec import Spec
 
 Rate = Annotated[float | None, typer.Option(help="The rate in Hz, in place of the file's.")]
 Model = Annotated[str | None, typer.Option(help="independent or matched, in place of the file's.")]

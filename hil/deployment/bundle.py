@@ -13,12 +13,12 @@ from typing import Any
 
 from hil.deployment import system_files, wheels
 from hil.deployment.installer import checks
-from hil.deployment.options import Options, name_from
+from hil.deployment.options import ServiceOptions, name_from
 from hil.targets import Target, TargetLike
 from runtime.compensator import Compensator
 from runtime.errors import InputError
-from runtime.log_writer import FILES_IN_QUOTA
-from runtime.settings import Settings
+from runtime.log.writer import FILES_IN_QUOTA
+from runtime.loop.settings import Settings
 
 
 def write_bundle(
@@ -29,13 +29,13 @@ def write_bundle(
     rate: float | None = None,
     **choices: Any,
 ) -> dict[str, Any]:
-    """Write the bundle, in place of an earlier one, and describe it. `choices` are fields of `Options`."""
+    """Write the bundle, in place of an earlier one, and describe it. `choices` go to `ServiceOptions`."""
     if sys.platform != "linux":
         raise InputError("a bundle holds this machine's compiled modules; write it on Linux")
-    Options(name="rig" if name is None else name, **choices)  # refused now, not after the design
+    ServiceOptions(name="rig" if name is None else name, **choices)  # refused now, not after the design
     source = Target(target, rate)
     compensator = source.compensator
-    options = Options(name=name or name_from(compensator.name), **choices)
+    options = ServiceOptions(name=name or name_from(compensator.name), **choices)
     stored = source.path.read_bytes() if source.is_stored and source.path else compensator.to_bytes()
     _check_compensator(source.source, compensator, len(stored), options)
     shown = Path(options.service if folder is None else folder)
@@ -53,7 +53,7 @@ def write_bundle(
     return {"bundle": str(shown), "bytes": size, **manifest, "notes": _notes(options)}
 
 
-def _check_compensator(source: str, compensator: Compensator, size: int, options: Options) -> None:
+def _check_compensator(source: str, compensator: Compensator, size: int, options: ServiceOptions) -> None:
     Settings().limits_of(compensator)
     verdict = (compensator.verdict or {}).get("verdict")
     if options.url is None:
@@ -84,7 +84,7 @@ def _check_place(shown: Path, place: Path, inputs: list[Path]) -> None:
     try:
         checks.read_manifest(place)
         listed = checks.read_sums(place)
-    except checks.Refusal:
+    except checks.InstallError:
         raise InputError(f"{shown}: exists and is not a bundle; name a new folder") from None
     for path in place.rglob("*"):
         name = path.relative_to(place).as_posix()
@@ -99,7 +99,11 @@ def _check_place(shown: Path, place: Path, inputs: list[Path]) -> None:
 
 
 def _fill(
-    folder: Path, options: Options, compensator: Compensator, stored: bytes, contents: list[wheels.Contents]
+    folder: Path,
+    options: ServiceOptions,
+    compensator: Compensator,
+    stored: bytes,
+    contents: list[wheels.Contents],
 ) -> dict[str, Any]:
     (folder / "wheels").mkdir(parents=True)
     packed = [wheel.write(folder / "wheels").name for wheel in contents]
@@ -150,7 +154,7 @@ def _exchange(new: Path, place: Path, old: Path) -> None:
         raise
 
 
-def _notes(options: Options) -> list[str]:
+def _notes(options: ServiceOptions) -> list[str]:
     if options.url is None:
         return ["With neither --port nor --usb, the service runs against the emulator."]
     if re.fullmatch(r"/dev/tty(USB|ACM)\d+", options.url):

@@ -1,10 +1,9 @@
 """The entry points of an installed release, which has only the packages that running needs."""
 
-import json
 import sys
 
 from hil import cli
-from hil.commands._shared import note
+from hil.output.console import json_error, note
 from runtime.errors import InputError
 
 
@@ -16,11 +15,10 @@ def command(socket: str) -> None:
     try:
         cli.main()
     except ModuleNotFoundError as error:
-        mend = "write the bundle with --scope" if "scope" in sys.argv[1:2] else "use a full installation"
-        message = f"this needs {error.name}, which the bundle does not hold; {mend}"
+        fix = "write the bundle with --scope" if "scope" in sys.argv[1:2] else "use a full installation"
+        message = f"this needs {error.name}, which the bundle does not hold; {fix}"
         note(f"pdeloop: {message}")
-        if "--json" in sys.argv:
-            print(json.dumps({"error": message}))
+        json_error(message)
         sys.exit(2)
 
 

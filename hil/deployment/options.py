@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
-from firmware_bridge.port import DEFAULT_BAUD
+from firmware_bridge.wire.port import DEFAULT_BAUD
 from runtime.errors import InputError
 
 _NAME = r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}"
@@ -21,7 +21,7 @@ def name_from(text: str) -> str:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class ServiceOptions:
     """The fields are the flags of `pdeloop deploy`; `log_quota` is in megabytes."""
 
     name: str
@@ -59,9 +59,9 @@ class Options:
             if self.port.startswith("/dev/"):
                 self._need("port", re.fullmatch(_DEVICE, self.port), "a name that udev can match, or --usb")
 
-    def _need(self, key: str, holds: object, mend: str) -> None:
+    def _need(self, key: str, holds: object, fix: str) -> None:
         if not holds:
-            raise InputError(f"--{key.replace('_', '-')}: is {getattr(self, key)!r}; give {mend}")
+            raise InputError(f"--{key.replace('_', '-')}: is {getattr(self, key)!r}; give {fix}")
 
     @property
     def service(self) -> str:

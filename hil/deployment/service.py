@@ -14,11 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from firmware_bridge.errors import LinkError
-from hil import run_text, runs
-from hil.commands._shared import note, printable
+from hil.output.console import note, printable
+from hil.running import runs
+from hil.running import text as run_text
 from runtime.errors import InputError
-from runtime.loop import Loop
-from runtime.realtime import Realtime, describe
+from runtime.loop.handle import Loop
+from runtime.realtime.scheduling import Realtime, describe
 
 GLANCE_S = 0.25
 PORT_PATIENCE_S = 15.0

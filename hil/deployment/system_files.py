@@ -8,7 +8,7 @@ from typing import Any
 
 from jinja2 import StrictUndefined, Template
 
-from hil.deployment.options import Options
+from hil.deployment.options import ServiceOptions
 from runtime.compensator import Compensator
 
 TEMPLATES = Path(__file__).parent / "templates"
@@ -16,7 +16,7 @@ LEAST_WATCHDOG_S = 5
 WATCHDOG_TICKS = 10
 
 
-def unit(options: Options, compensator: Compensator, release: str) -> str:
+def unit(options: ServiceOptions, compensator: Compensator, release: str) -> str:
     """The unit. It names its own release, so that replacing this one file switches between releases."""
     home = f"/opt/pdeloop/{options.name}/releases/{release}"
     values = {key: getattr(options, key) for key in ("baud", "clock", "priority", "cpu", "spin_us")}
@@ -40,7 +40,7 @@ def unit(options: Options, compensator: Compensator, release: str) -> str:
     )
 
 
-def rule(options: Options) -> str:
+def rule(options: ServiceOptions) -> str:
     """The udev rule."""
     match = ", ".join(f'{key}=="{value}"' for key, value in options.udev_match.items())
     return _render("udev.rules", options=options, match=match)

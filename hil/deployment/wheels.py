@@ -27,7 +27,7 @@ from runtime.errors import InputError
 
 FOR_RUNNING = ("lazy-loader", "numpy", "pydantic", "pyserial", "tomli-w", "typer")
 FOR_SCOPE = ("plotly",)
-PACKAGES = ("firmware_bridge", "runtime", "offline_design", "hil")
+PACKAGES = ("firmware_bridge", "runtime", "offline_design", "hil", "pdeloop")
 TOP = Path(__file__).parents[2]
 
 _OF_THIS_INSTALLATION = {"RECORD", "INSTALLER", "REQUESTED", "direct_url.json"}

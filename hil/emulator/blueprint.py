@@ -8,17 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hil.emulator.characteristics import Scheme, build_scheme
-from hil.emulator.fault_plan import NEVER, PlannedFault, channel_names, plan_faults, window
-from hil.emulator.gauge import Gauge, gauge_of
-from runtime.discrete_plant import DiscretePlant
+from hil.emulator.faults.plan import NEVER, PlannedFault, channel_names, plan_faults, window
+from hil.emulator.models.characteristics import Scheme, build_scheme
+from hil.emulator.models.gauge import Gauge, gauge_of
+from runtime.compensator.discrete_plant import DiscretePlant
+from runtime.compensator.limits import Limits
 from runtime.errors import InputError
-from runtime.safety import Limits
 
 if TYPE_CHECKING:
-    from hil.scenarios import Scenario, ScenarioLike
-    from offline_design.plant import Plant
-    from offline_design.spec import Spec
+    from hil.emulator.faults.scenario import ScenarioLike
+    from offline_design.plant.riemann import Plant
+    from offline_design.plantfile.sections.scenario import Scenario
+    from offline_design.plantfile.spec import Spec
     from runtime.compensator import Compensator
 
 MOST_STAGES = 32
@@ -57,7 +58,7 @@ def draw_up(
     `scenario` and `seed` take the place of the file's. `parameters` changes the emulated plant alone.
     """
     # The emulator's own process needs only the class above, and starts sooner without these.
-    from hil.scenarios import check_applied, read_scenario
+    from hil.emulator.faults.scenario import check_applied, read_scenario
     from offline_design.errors import located
 
     spec = spec or spec_of(compensator)
@@ -176,7 +177,7 @@ def _model(
     if spec.emulator.model == "independent":
         with located(f"{spec.source}: "):
             return build_scheme(spec, 1 / rate_hz), gauge_of(spec)
-    from offline_design.state_space import matched_plant
+    from offline_design.models.matched import matched_plant
 
     observer = compensator.form if compensator and getattr(compensator.form, "coasts", False) else None
     sized = carried or observer

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.export import FLAGS, SIGNALS
-from hil.thinning import extremes
-from runtime.log import Log, LogFile
-from runtime.realisation import Array
+from hil.logs.export import FLAGS, SIGNALS
+from hil.output.thinning import extremes
+from runtime.compensator.realisation import Array
+from runtime.log.reader import Log, LogFile
 
 TIMES = {"wakeup_us": "wake-up lateness", "compute_us": "compute time", "round_trip_us": "round trip"}
 MARKS = (*FLAGS, "not armed", "not finite", "dropped")
@@ -18,7 +18,7 @@ PART_TICKS = 200_000
 _LEAST_US, _DECADES, _STEPS, _BARS = 0.01, 10, 200, 10  # steps and bars to a decade
 
 
-class Trace:
+class Curve:
     """One channel: the extremes of each stretch of ticks, and figures over all of them."""
 
     def __init__(self) -> None:
@@ -48,8 +48,8 @@ class Digest:
         self.file = file
         signals = file.header["signals"]
         fields = {field: len(signals[group]) for field, group in SIGNALS.items() if field != "demand"}
-        self.traces = {(field, i): Trace() for field, count in fields.items() for i in range(count)}
-        self.traces |= {(field, 0): Trace() for field in TIMES}
+        self.traces = {(field, i): Curve() for field, count in fields.items() for i in range(count)}
+        self.traces |= {(field, 0): Curve() for field in TIMES}
         each = min(points // len(self.traces), 20_000)
         self.width = 1 if len(file) <= each else max(3, math.ceil(2 * len(file) / each))
         self.marks: dict[str, list[Array]] = {name: [] for name in MARKS}

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hil.emulator.blueprint import spec_of
-from hil.emulator.gauge import Gauge, gauge_of
+from hil.emulator.models.gauge import Gauge, gauge_of
 from runtime.compensator import Compensator
+from runtime.compensator.forgetting import memory_ticks
+from runtime.compensator.realisation import Array
 from runtime.errors import InputError
-from runtime.log import LogFile
-from runtime.memory import memory_ticks
-from runtime.realisation import Array
-from runtime.replay import PART_TICKS, feed
+from runtime.log.reader import LogFile
+from runtime.log.replay import PART_TICKS, feed
 
 MOST_TIMES, MOST_PLACES, MOST_VALUES = 300, 33, 40_000
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from hil.bench.criteria import TRIPS
+from hil.criteria.checks import TRIPS
 from hil.report.digest import MARKS, TIMES, Digest
 from runtime.errors import InputError
-from runtime.log import LogFile
+from runtime.log.reader import LogFile
 
 MOST_EVENTS = 400
 MOST_TEXT = 600

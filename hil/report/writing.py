@@ -9,15 +9,15 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from hil.bench.trace import signals_in
-from hil.export import SIGNALS
-from hil.plotly_js import plotly_js
+from hil.criteria.trace import signals_in
+from hil.logs.export import SIGNALS
+from hil.output.plotly_js import plotly_js
 from hil.report import tables
 from hil.report.digest import MARKS, TIMES, Digest
 from hil.report.profile import Estimate, estimated_profile
 from runtime.errors import InputError
-from runtime.files import refuse_input, replacing
-from runtime.log import LogFile
+from runtime.files.output import refuse_input, replacing
+from runtime.log.reader import LogFile
 
 POINTS = 100_000  # of all curves together, which keeps the file under 10 MB
 LARGEST = 1e300  # the plotting library overflows beyond this

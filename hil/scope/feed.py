@@ -11,13 +11,13 @@ import numpy as np
 
 from firmware_bridge.errors import LinkError
 from runtime.compensator import Compensator
+from runtime.compensator.forgetting import memory_ticks
+from runtime.compensator.realisation import Array
 from runtime.control.client import Control, NoAnswerError, Status
 from runtime.errors import InputError
-from runtime.log_format import Records
-from runtime.loop import history_ticks
-from runtime.memory import memory_ticks
-from runtime.realisation import Array
-from runtime.replay import feed
+from runtime.log.layout import Records
+from runtime.log.replay import feed
+from runtime.loop.handle import history_ticks
 
 POLL_S = 0.1
 PATIENCE_S = 3.0

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from hil.plain import plain
+from hil.output.json_types import jsonable
+from hil.output.thinning import extremes
 from hil.scope.feed import Feed, Snapshot
-from hil.thinning import extremes
-from runtime.loop import history_ticks
-from runtime.realisation import Array
+from runtime.compensator.realisation import Array
+from runtime.loop.handle import history_ticks
 
 BINS = 600
 BARS_PER_DECADE = 8
@@ -51,7 +51,7 @@ def frame(feed: Feed, span_s: float | None = None) -> dict[str, Any]:
         "settled": now.settled,
         "xi": [_named(now, "xi", i) | {"now": value} for i, value in enumerate(now.estimate[2])],
     }
-    return {**plain(content), "signals": _signals(now, span_s), "profile": _profile(now)}
+    return {**jsonable(content), "signals": _signals(now, span_s), "profile": _profile(now)}
 
 
 def _spans(rate_hz: float, record_bytes: int) -> list[float]:
@@ -68,7 +68,7 @@ def _signals(now: Snapshot, span_s: float) -> dict[str, Any]:
     curves = []
     for group, field in (("y", "y"), ("r", "reference"), ("u", "u")):
         for i, values in enumerate(records[field].T):
-            curve = _named(now, group, i) | {"now": plain(values[-1]) if len(values) else None}
+            curve = _named(now, group, i) | {"now": jsonable(values[-1]) if len(values) else None}
             kept = extremes(values, width, int(records["tick"][0]) if len(records) else 0)
             curve |= {"x": (records["tick"][kept] / c.rate_hz).tolist(), "values": _numbers(values[kept])}
             # A reference goes with y if it is one of y, or if nothing tells them apart.

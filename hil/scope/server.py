@@ -14,10 +14,10 @@ from typing import Any
 from urllib.parse import parse_qs
 
 from firmware_bridge.errors import LinkError
-from hil.plotly_js import plotly_js
+from hil.output.plotly_js import plotly_js
+from hil.output.status_text import read_number
 from hil.scope.feed import Feed
 from hil.scope.frames import frame
-from hil.status_text import read_number
 from runtime.control.client import Control
 from runtime.control.messages import has_left
 from runtime.errors import InputError

@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from offline_design import _transfer
-from offline_design.analysis.contour import MAX_SAMPLES, Logs, Trace, line, trace, vertical
-from offline_design.analysis.controller import Controller
-from offline_design.analysis.fast_waves import radius
+from offline_design.analysis.contour import MAX_SAMPLES, Logs, PhasePath, line, trace, vertical
+from offline_design.analysis.controller import ControllerResponse
 from offline_design.analysis.sampled_plant import Band, SampledPlant
-from offline_design.magnus import Complex
+from offline_design.models import _transfer
+from offline_design.models.high_frequency import radius
+from offline_design.models.magnus import Complex
 
 # A pole that decays by less than this in the plant's longest time scale counts as on the axis.
 MARGINAL = 1e-4
@@ -30,7 +30,7 @@ class Count:
     """The poles right of a line, each of a complex pair counted. `poles` is None if that is in `doubt`."""
 
     poles: int | None
-    trace: Trace | None = None
+    trace: PhasePath | None = None
     doubt: str = ""
 
 
@@ -39,7 +39,7 @@ class ClosedLoop:
     """The loop, with a `delay` and a `gain` between the input that is reported and the one that acts."""
 
     plant: SampledPlant
-    controller: Controller
+    controller: ControllerResponse
     delay: float = 0.0
     gain: float = 1.0
     reading: int = 0  # -1 if y is read just before each tick, 1 if just after

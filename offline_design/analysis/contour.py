@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offline_design.magnus import Complex, Real
+from offline_design.models.magnus import Complex, Real
 
 Logs = Callable[[Complex], Complex]
 
@@ -18,7 +18,7 @@ _CHUNK = 1 << 16
 
 
 @dataclass(frozen=True)
-class Trace:
+class PhasePath:
     """Samples along a line, close enough together that the phase cannot slip between them if it is `sure`."""
 
     s: Complex
@@ -41,7 +41,7 @@ class Trace:
         return self.s[index], np.where(np.isfinite(zeros), zeros, self.s[index])
 
 
-def trace(function: Logs, grid: Complex, step: float = 1.0) -> Trace:
+def trace(function: Logs, grid: Complex, step: float = 1.0) -> PhasePath:
     """Halve the cells of `grid` until no factor's logarithm moves by more than `step` across any.
 
     A cell must also pass at the slopes of its neighbours. Two zeros in one cell can turn the phase full
@@ -60,7 +60,7 @@ def trace(function: Logs, grid: Complex, step: float = 1.0) -> Trace:
             total = logs[0].sum() + np.append(
                 0, np.cumsum(np.nan_to_num(change, posinf=0, neginf=0).sum(axis=1))
             )
-            return Trace(s, total, finite and not len(coarse))
+            return PhasePath(s, total, finite and not len(coarse))
         middles = (s[coarse] + s[coarse + 1]) / 2
         s = np.insert(s, coarse + 1, middles)
         logs = np.insert(logs, coarse + 1, _evaluate(function, middles), axis=0)

@@ -4,15 +4,15 @@ from functools import cached_property
 
 import numpy as np
 
-from offline_design import _transfer
 from offline_design.analysis.memo import Memo, Values
 from offline_design.analysis.sampled_plant import log_polynomial
-from offline_design.magnus import Complex, Real
+from offline_design.models import _transfer
+from offline_design.models.magnus import Complex, Real
 from runtime.compensator import Compensator
-from runtime.resolvent import Resolvent
+from runtime.compensator.resolvent import Resolvent
 
 
-class Controller:
+class ControllerResponse:
     """Called at points s, gives the logarithm of its characteristic function and its map from y to u."""
 
     def __init__(self, compensator: Compensator) -> None:

@@ -11,9 +11,9 @@ from offline_design.analysis.judge import Judge
 from offline_design.analysis.margins import MAX_GAIN, MAX_SPEED, Margins, NoiseGain, noise_gain
 from offline_design.analysis.poles import floor_of_search, nearby, open_loop_poles
 from offline_design.analysis.sampled_plant import LinearPlant, WavePlant
-from offline_design.analysis.verdict import Verdict, figure
-from offline_design.magnus import Complex
-from offline_design.spec import Spec
+from offline_design.analysis.verdict import Verdict, three_digits
+from offline_design.models.magnus import Complex
+from offline_design.plantfile.spec import Spec
 from runtime.compensator import Compensator
 
 
@@ -48,13 +48,17 @@ class Analysis(Verdict):
         if self.margins:
             delay, ticks = self.margins.delay_s, self.margins.delay_s / self.loop.plant.period
             rows["delay margin"] = (
-                f"{figure(delay * 1e3)} ms ({figure(ticks)} ticks)" if delay < math.inf else "no limit found"
+                f"{three_digits(delay * 1e3)} ms ({three_digits(ticks)} ticks)"
+                if delay < math.inf
+                else "no limit found"
             )
             rows["gain margin"] = _span(self.margins.gain, MAX_GAIN)
             if self.margins.wave_speed:
                 rows["wave-speed margin"] = _span(self.margins.wave_speed, MAX_SPEED)
         if noise := self.noise_gain:
-            rows["noise gain"] = f"{noise.rms:.3g} rms, peak {noise.peak:.3g} at {figure(noise.peak_hz)} Hz"
+            rows["noise gain"] = (
+                f"{noise.rms:.3g} rms, peak {noise.peak:.3g} at {three_digits(noise.peak_hz)} Hz"
+            )
         return "\n".join([self.reason, "", *(f"  {name:<19}{text}" for name, text in rows.items())])
 
     def _open_loop(self) -> str:
@@ -105,6 +109,10 @@ def analyse(spec: Spec | None, compensator: Compensator, *, margins: bool = True
 
 def _span(factors: tuple[float, float], limit: float) -> str:
     low, high = factors
-    down = f"-{figure(100 * (1 - low))}" if low > 0 else f"below -{figure(100 * (1 - 1 / limit))}"
-    up = f"+{figure(100 * (high - 1))}" if high < math.inf else f"beyond +{figure(100 * (limit - 1))}"
+    down = f"-{three_digits(100 * (1 - low))}" if low > 0 else f"below -{three_digits(100 * (1 - 1 / limit))}"
+    up = (
+        f"+{three_digits(100 * (high - 1))}"
+        if high < math.inf
+        else f"beyond +{three_digits(100 * (limit - 1))}"
+    )
     return f"{down} % to {up} %"

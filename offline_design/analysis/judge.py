@@ -5,8 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from offline_design.analysis.closed_loop import MARGINAL, ClosedLoop, Count
-from offline_design.analysis.controller import Controller
-from offline_design.analysis.fast_waves import FastWaves
+from offline_design.analysis.controller import ControllerResponse
 from offline_design.analysis.linear_loop import loop_time
 from offline_design.analysis.margins import MAX_GAIN, MAX_SPEED, Margins, factors, first_failure
 from offline_design.analysis.poles import Slowest, slowest
@@ -18,13 +17,14 @@ from offline_design.analysis.verdict import (
     stable_reason,
     unstable_reason,
 )
-from offline_design.plant import Plant
-from offline_design.spec import Spec
-from offline_design.state_space import matched_plant
-from offline_design.transfer import Transfer
+from offline_design.models.high_frequency import HighFrequencyLimit
+from offline_design.models.matched import matched_plant
+from offline_design.models.transfer import Transfer
+from offline_design.plant.riemann import Plant
+from offline_design.plantfile.spec import Spec
 from runtime.compensator import Compensator
+from runtime.compensator.state_space import StateSpace
 from runtime.errors import InputError
-from runtime.state_space import StateSpace
 
 
 class Judge:
@@ -85,7 +85,7 @@ class Judge:
             return Verdict(kind, reflection_reason(gain, matched), self.fast_decay, gain, None)  # type: ignore[arg-type]
         failing = [side for side in loop.sides if self._count(loop).poles == 0 != self._count(side).poles]
         if len(failing) == 1:
-            reason = one_sided_reason(failing[0], self._mend(compensator))
+            reason = one_sided_reason(failing[0], self._advice(compensator))
             return Verdict("unstable", reason, None, gain, None, certain=False)
         if failing:
             loop, plant = failing[0], f"{plant}, whether y is read just before or just after each jump"
@@ -96,7 +96,7 @@ class Judge:
         found = self._slowest = self._slowest or slowest(loop, count)
         if count.poles == 0:
             return Verdict("stable", stable_reason(found, self.fast_decay, plant), found.rate, gain, 0)
-        reason = unstable_reason(found, count.poles, -loop.axis, plant, self._mend(compensator))
+        reason = unstable_reason(found, count.poles, -loop.axis, plant, self._advice(compensator))
         return Verdict("unstable", reason, found.rate, gain, count.poles)
 
     def slowest(self, compensator: Compensator) -> Slowest | None:
@@ -140,7 +140,7 @@ class Judge:
     def loop(self, compensator: Compensator) -> ClosedLoop:
         """The nominal loop. That of the last compensator is kept, with all that was computed for it."""
         if self._last is None or self._last.controller.compensator is not compensator:
-            self._last = ClosedLoop(self._sampled_for(compensator), Controller(compensator))
+            self._last = ClosedLoop(self._sampled_for(compensator), ControllerResponse(compensator))
             self._counts, self._slowest = {}, None
         return self._last
 
@@ -164,8 +164,8 @@ class Judge:
         return int(min(40, 400_000 / loop.cost(loop.axis)))
 
     @cached_property
-    def _waves(self) -> FastWaves | None:
-        return FastWaves(Transfer(self.plant, tolerance=1e-4)) if self.plant else None
+    def _waves(self) -> HighFrequencyLimit | None:
+        return HighFrequencyLimit(Transfer(self.plant, tolerance=1e-4)) if self.plant else None
 
     def _sampled_for(self, compensator: Compensator) -> SampledPlant:
         period = 1 / compensator.rate_hz
@@ -184,7 +184,7 @@ class Judge:
             self._sampled[period] = WavePlant(self.plant, period)
         return self._sampled[period]
 
-    def _mend(self, compensator: Compensator) -> str:
+    def _advice(self, compensator: Compensator) -> str:
         """What is left to try."""
         form = compensator.form
         if isinstance(form, StateSpace) and not len(form.z):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from runtime.compensator import Compensator
-from runtime.discrete_plant import DiscretePlant
-from runtime.realisation import Array
+from runtime.compensator.discrete_plant import DiscretePlant
+from runtime.compensator.realisation import Array
 
 _STILL = 1e-11  # a pole this near z = 1 is there to within rounding
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offline_design import _transfer
 from offline_design.analysis.closed_loop import ClosedLoop
 from offline_design.analysis.contour import vertical
+from offline_design.models import _transfer
 
 PRECISION = 0.02
 MAX_GAIN, MAX_SPEED = 100.0, 2.0

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from offline_design.analysis.closed_loop import MARGINAL, MAX_COST, ClosedLoop, Count
-from offline_design.analysis.contour import Logs, Trace, distinct, line, polish, trace
+from offline_design.analysis.contour import Logs, PhasePath, distinct, line, polish, trace
 from offline_design.analysis.sampled_plant import WavePlant
-from offline_design.magnus import Complex
+from offline_design.models.magnus import Complex
 
 _PRECISION, _ROUGH = 0.02, 0.4
 _AFFORDABLE = 40_000
@@ -23,7 +23,7 @@ class Slowest:
 
     rate: float
     pole: complex | None
-    trace: Trace | None
+    trace: PhasePath | None
 
 
 def slowest(loop: ClosedLoop, first: Count) -> Slowest:
@@ -66,7 +66,7 @@ def slowest(loop: ClosedLoop, first: Count) -> Slowest:
     return Slowest(-(pole.real if pole is not None else high if stable else low), pole, count.trace)
 
 
-def nearby(loop: ClosedLoop, path: Trace, least: float, most: float, starts: int = _STARTS) -> Complex:
+def nearby(loop: ClosedLoop, path: PhasePath, least: float, most: float, starts: int = _STARTS) -> Complex:
     """Closed-loop poles near a traced line, from right to left: the likeliest rightmost and the slowest."""
     reach = 2 / loop.plant.time
     dips, guesses = path.dips()
@@ -129,5 +129,5 @@ def open_loop_poles(plant: WavePlant) -> tuple[int | None, Complex]:
 
 
 def _multiplicity(function: Logs, zero: complex, radius: float) -> int:
-    circle = zero + radius * np.exp(2j * np.pi * np.arange(17) / 16)
+    circle = np.asarray(zero + radius * np.exp(2j * np.pi * np.arange(17) / 16), complex)
     return round(trace(function, circle).turn / (2 * np.pi))

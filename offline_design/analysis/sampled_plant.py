@@ -18,15 +18,15 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from offline_design import _transfer
 from offline_design.analysis.contour import wrapped
-from offline_design.analysis.fast_waves import FastWaves, radius
 from offline_design.analysis.memo import Memo, Values
-from offline_design.magnus import Complex, Real
-from offline_design.plant import Plant
-from offline_design.transfer import Transfer, left
-from runtime.discrete_plant import DiscretePlant
-from runtime.resolvent import Resolvent
+from offline_design.models import _transfer
+from offline_design.models.high_frequency import HighFrequencyLimit, radius
+from offline_design.models.magnus import Complex, Real
+from offline_design.models.transfer import Transfer, premultiply
+from offline_design.plant.riemann import Plant
+from runtime.compensator.discrete_plant import DiscretePlant
+from runtime.compensator.resolvent import Resolvent
 
 _FEWEST_ALIASES, _MOST_ALIASES = 12, 48
 _ALIKE = 0.03  # an alias that differs from the fast waves by less than this is not integrated
@@ -80,7 +80,7 @@ class WavePlant:
     def __init__(self, plant: Plant, period: float, speed: float = 1.0) -> None:
         self.plant, self.period = plant, period
         self.transfer = Transfer(plant, tolerance=1e-4, speed_factor=speed)
-        self.waves = FastWaves(self.transfer)
+        self.waves = HighFrequencyLimit(self.transfer)
         self.memory, self.time = float(self.waves.times.sum()), self.waves.round_trip
         self.ode_poles: Complex = np.linalg.eigvals(plant.F).astype(complex)
         self.slow_time = max(self.time, period, _slowest(self.ode_poles, self.time))
@@ -142,7 +142,7 @@ class WavePlant:
             inner = over(np.arange(-exact, exact + 1))
             total += inner - inner[0]
         driven = np.tensordot(total, waves.inward @ self.plant.G_u, 1)
-        return tuple(left(self.plant.M_y, part) for part in driven)
+        return tuple(premultiply(self.plant.M_y, part) for part in driven)
 
     def _band(self, sigma: float) -> Band | None:
         """Compare the plant with its fast waves, octave by octave, to find where they become alike."""

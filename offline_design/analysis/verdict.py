@@ -39,22 +39,22 @@ def stable_reason(found: Slowest, fast_decay: float, plant: str) -> str:
     return reason + "."
 
 
-def unstable_reason(found: Slowest, poles: int, marginal: float, plant: str, mend: str) -> str:
+def unstable_reason(found: Slowest, poles: int, marginal: float, plant: str, fix: str) -> str:
     start = (
         f"The loop is unstable against {plant}: {poles} {'pole does' if poles == 1 else 'poles do'} not decay"
     )
     where = "" if found.pole is None else _at(found.pole)
     if abs(found.rate) <= 2 * marginal:
-        return f"{start}, and the worst{where} lies on the axis, or too near it to tell; {mend}."
+        return f"{start}, and the worst{where} lies on the axis, or too near it to tell; {fix}."
     bound = " or faster" if found.pole is None else ""
-    return f"{start}, and the worst{where} grows at {-found.rate:.3g} /s{bound}; {mend}."
+    return f"{start}, and the worst{where} grows at {-found.rate:.3g} /s{bound}; {fix}."
 
 
-def one_sided_reason(side: ClosedLoop, mend: str) -> str:
+def one_sided_reason(side: ClosedLoop, fix: str) -> str:
     shift = f"{side.plant.aside / side.plant.period:.2g} tick {'later' if side.reading < 0 else 'sooner'}"
     return (
         f"The loop counts as unstable, as it could not be shown stable: it fails if the jumps in y arrive "
-        f"{shift}, so it depends on the side of a jump that a sample reads; {mend}."
+        f"{shift}, so it depends on the side of a jump that a sample reads; {fix}."
     )
 
 
@@ -70,10 +70,10 @@ def reflection_reason(reflection_gain: float, matched: bool) -> str:
     )
 
 
-def figure(value: float) -> str:
+def three_digits(value: float) -> str:
     """Three significant digits, without an exponent."""
     return np.format_float_positional(value, 3, fractional=False, trim="-")
 
 
 def _at(pole: complex) -> str:
-    return f", at {figure(pole.imag / (2 * math.pi))} Hz," if pole.imag else ""
+    return f", at {three_digits(pole.imag / (2 * math.pi))} Hz," if pole.imag else ""

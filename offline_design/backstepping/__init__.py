@@ -1,1 +1,1 @@
-"""The steps of the backstepping design, one to a module. `offline_design.gains` puts them together."""
+"""The backstepping method of Deutscher, Gehring and Kern, from a `Spec` to a realisation."""

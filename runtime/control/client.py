@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from firmware_bridge.errors import LinkError
-from runtime.control import place
+from runtime.control import sockets
 from runtime.control.messages import MAX_ANSWER_BYTES, Connection, MessageError
 from runtime.errors import InputError
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from runtime.compensator import Compensator
-    from runtime.log_format import Records
+    from runtime.log.layout import Records
 
 Status = dict[str, Any]
 
@@ -35,7 +35,7 @@ class Control:
     def __init__(
         self, path: str | os.PathLike[str] | None = None, *, timeout_s: float = 10.0, run: str | None = None
     ) -> None:
-        self.path = place.find() if path is None else Path(path)
+        self.path = sockets.find() if path is None else Path(path)
         self._timeout_s, self._run = timeout_s, {} if run is None else {"run": run}
 
     def status(self) -> Status:
@@ -78,7 +78,7 @@ class Control:
         """The status with `events` and `wakeup_buckets`, and the records that `Loop.recent` gives."""
         import numpy as np
 
-        from runtime.log_format import record_dtype
+        from runtime.log.layout import record_dtype
 
         request = {"command": "watch", "count": None if count is None else int(count), "since": int(since)}
         status, data = self._ask(request)
@@ -91,7 +91,7 @@ class Control:
     def _ask(self, request: dict[str, Any], payload: bytes = b"") -> tuple[Status, bytes]:
         timeout_s = max(self._timeout_s, SWAP_TIMEOUT_S) if payload else self._timeout_s
         try:
-            with place.connect(self.path, timeout_s) as stream:
+            with sockets.connect(self.path, timeout_s) as stream:
                 connection = Connection(stream, timeout_s)
                 connection.send(request | self._run, payload)
                 answer = connection.header(MAX_ANSWER_BYTES)

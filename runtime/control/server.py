@@ -9,12 +9,12 @@ from contextlib import suppress
 from typing import Self
 
 from firmware_bridge.errors import LinkError
-from runtime.compensator_file import MAX_BYTES
+from runtime.compensator.archive import MAX_BYTES
 from runtime.control.messages import MAX_REQUEST_BYTES, Connection, MessageError, has_left
-from runtime.control.orders import Answer, Orders
-from runtime.control.place import Listener
+from runtime.control.requests import Answer, Orders
+from runtime.control.sockets import Listener
 from runtime.errors import InputError
-from runtime.loop import Loop
+from runtime.loop.handle import Loop
 
 MAX_CONNECTIONS = 16
 TIMEOUT_S = 10.0

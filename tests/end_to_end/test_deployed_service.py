@@ -14,10 +14,10 @@ from pathlib import Path
 import pytest
 
 from hil.deployment.bundle import write_bundle
-from hil.emulator.process import EmulatorProcess
+from hil.emulator.serving.process import EmulatorProcess
 from hil.targets import Target
-from runtime.log import read_log
-from runtime.log_writer import series
+from runtime.log.reader import read_log
+from runtime.log.writer import series
 from tests.support import units
 
 pytestmark = pytest.mark.realtime

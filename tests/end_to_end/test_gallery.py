@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy.special import iv, kv
 
-from hil import gallery
-from hil.simulation import simulate
+from hil.examples import gallery
+from hil.simulation.closed_loop import simulate
 from hil.targets import EXAMPLES
-from offline_design.discretisation import discretise
-from offline_design.gains import design
-from offline_design.plant_file import load
-from offline_design.transfer import Transfer
+from offline_design.backstepping.gains.synthesis import design
+from offline_design.methods import discretise
+from offline_design.models.transfer import Transfer
+from offline_design.plantfile.reading import load
 from runtime.errors import InputError
 
 

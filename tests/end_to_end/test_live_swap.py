@@ -5,13 +5,13 @@ import pytest
 
 import offline_design
 from hil.scenarios import Disturbance
-from hil.simulation import simulate
+from hil.simulation.closed_loop import simulate
 from hil.targets import Target
-from offline_design.linear import linear_controller, pid
-from runtime._stepper import Schedule
+from offline_design.linear.controllers import linear_controller, pid
+from runtime.compensator.kernels._stepper import Schedule
 from runtime.control.client import Control
 from runtime.errors import InputError
-from runtime.replay import feed
+from runtime.log.replay import feed
 from tests.support.live_loop import follower, pass_ticks, served
 
 PAST_THE_RING = 67_000

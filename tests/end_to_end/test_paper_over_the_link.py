@@ -9,10 +9,10 @@ import time
 import numpy as np
 import pytest
 
-from hil import runs
+from hil.running import runs
 from hil.targets import Target
-from runtime.log import read_log
-from runtime.replay import feed, replay
+from runtime.log.reader import read_log
+from runtime.log.replay import feed, replay
 from tests.support.scripted_rig import until
 
 

@@ -12,10 +12,10 @@ import pytest
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "air_line"
 # This loads the plugin once, whether or not its entry point is installed.
-PYTEST = [sys.executable, "-m", "pytest", "-p", "no:pdeloop", "-p", "hil.pytest_plugin"]
+PYTEST = [sys.executable, "-m", "pytest", "-p", "no:pdeloop", "-p", "pdeloop.pytest_plugin"]
 
 MORE = """
-from hil.testing import assert_bounded
+from pdeloop.testing import assert_bounded
 
 def test_the_norm(hil_run):
     assert_bounded(hil_run("air_line.toml", duration=0.1), "norm", high=1)
@@ -74,7 +74,29 @@ def test_the_plugin_imports_next_to_nothing(tmp_path):
     (tmp_path / "test_other.py").write_text(
         "import sys\n"
         "def test_other():\n"
-        "    assert 'hil.pytest_plugin' in sys.modules\n"
+        "    assert 'pdeloop.pytest_plugin' in sys.modules\n"
         "    assert not {'numpy', 'pydantic', 'runtime', 'offline_design'} & set(sys.modules)\n"
     )
     assert run_suite(tmp_path, "test_other.py") == {"test_other": ("passed", "")}
+
+
+@pytest.mark.parametrize("package", ["hil", "runtime", "offline_design", "firmware_bridge"])
+def test_a_project_with_a_package_of_the_same_name_is_left_alone(tmp_path, package):
+    (tmp_path / package).mkdir()
+    (tmp_path / package / "__init__.py").write_text("OWNER = 'stranger'\n")
+    (tmp_path / "test_own.py").write_text(
+        f"import {package}\n"
+        f"def test_own(): assert {package}.OWNER == 'stranger'\n"
+        "def test_ours(hil_run): pass\n"
+    )
+    # The plugin loads through its entry point here, as it does for a stranger.
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-W", "error"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert "1 passed, 1 error" in done.stdout, done.stdout + done.stderr
+    assert f"pdeloop needs its own package {package!r}" in done.stdout
+
+
+def test_the_plugin_still_loads_under_its_first_name(tmp_path):
+    command = [sys.executable, "-m", "pytest", "-p", "no:pdeloop", "-p", "hil.pytest_plugin", "--fixtures"]
+    assert "hil_run" in subprocess.check_output(command, cwd=tmp_path, text=True)

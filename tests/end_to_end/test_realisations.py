@@ -5,12 +5,12 @@ from functools import cache
 import numpy as np
 import pytest
 
-from hil.runs import run
+from hil.running.runs import run
 from hil.scenarios import Dropout, Saturation
-from hil.simulation import simulate
+from hil.simulation.closed_loop import simulate
 from hil.targets import Target
 from runtime.compensator import Compensator
-from runtime.replay import replay
+from runtime.log.replay import replay
 
 
 def target(name, realisation="auto", rate=1000):

@@ -10,11 +10,11 @@ from contextlib import suppress
 
 import pytest
 
-from firmware_bridge.messages import Reason, State
-from hil import runs
-from hil.emulator.process import EmulatorProcess
+from firmware_bridge.wire.messages import Reason, State
+from hil.emulator.serving.process import EmulatorProcess
+from hil.running import runs
 from runtime.errors import InputError
-from runtime.log import LogFile, read_log
+from runtime.log.reader import LogFile, read_log
 from tests.support.scripted_rig import until
 from tests.support.small_loop import small_compensator
 
@@ -104,7 +104,7 @@ def test_a_pulled_cable(compensator, hang_up, stop_reason):
 
 def test_from_python_ctrl_c_stops_safely_and_is_then_raised(tmp_path, compensator):
     script = f"""
-from hil import runs
+from hil.running import runs
 try:
     runs.run({str(tmp_path / "small.npz")!r}, duration=60, log={str(tmp_path / "log")!r}, thread=True)
 except KeyboardInterrupt:

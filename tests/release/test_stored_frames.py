@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from firmware_bridge._wire import Decoder, encode
+from firmware_bridge.wire._wire import Decoder, encode
 from tests.release.offered import STORED
 
 

@@ -18,10 +18,10 @@ from pathlib import Path
 
 import numpy as np
 
-from hil.emulator.record import EmulatorRecord
-from hil.firmware import Options, write_firmware
+from hil.boards.firmware import Options, write_firmware
+from hil.emulator.serving.record import EmulatorRecord
 from runtime.compensator import Compensator
-from runtime.discrete_plant import DiscretePlant
+from runtime.compensator.discrete_plant import DiscretePlant
 
 BOARDS = ("host", "cortex-m", "arduino")
 

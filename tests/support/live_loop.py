@@ -4,10 +4,10 @@ import math
 import sys
 from contextlib import contextmanager
 
-from hil import runs
+from hil.running import runs
 from runtime.compensator import Compensator
-from runtime.discrete_plant import DiscretePlant
-from runtime.state_space import StateSpace
+from runtime.compensator.discrete_plant import DiscretePlant
+from runtime.compensator.state_space import StateSpace
 from tests.support.scripted_rig import until
 
 # `pdeloop` as on a lab PC, where an import of SciPy or Matplotlib fails.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from runtime.log_writer import LogWriter
+from runtime.log.writer import LogWriter
 
 
 def write_long_log(path, log, ticks, edit=lambda records: None):

@@ -3,7 +3,7 @@
 import numpy as np
 from tomli_w import dumps
 
-from offline_design.plant_file import loads
+from offline_design.plantfile.reading import loads
 
 
 def random_spec(seed, **options):

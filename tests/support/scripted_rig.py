@@ -9,13 +9,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from firmware_bridge._wire import Decoder, encode
-from firmware_bridge.link import Link
-from firmware_bridge.messages import Clock, Flags, Kind, Message, State, Type
+from firmware_bridge.wire._wire import Decoder, encode
+from firmware_bridge.wire.link import Link
+from firmware_bridge.wire.messages import Clock, Flags, Kind, Message, State, Type
 from runtime.compensator import Compensator
-from runtime.loop import Loop
-from runtime.realtime import Realtime
-from runtime.settings import Settings
+from runtime.loop.handle import Loop
+from runtime.loop.settings import Settings
+from runtime.realtime.scheduling import Realtime
 
 
 def lag_controller(gain=1.0, **keys):

@@ -1,6 +1,6 @@
 """A compensator that carries its own one-state plant, so that a run needs no design."""
 
-from runtime.discrete_plant import DiscretePlant
+from runtime.compensator.discrete_plant import DiscretePlant
 from tests.support.scripted_rig import lag_controller
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from runtime._stepper import BRIDGED_TICKS
-from runtime.state_space import StateSpace
+from runtime.compensator.kernels._stepper import BRIDGED_TICKS
+from runtime.compensator.state_space import StateSpace
 
 
 def random_form(seed, n, n_y=2, n_u=2, n_r=0, latency=1, coasts=True, band=None):

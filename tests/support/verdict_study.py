@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from tomli_w import dumps
 
-from hil.simulation import simulate
+from hil.simulation.closed_loop import simulate
 from offline_design.analysis import Judge, Verdict
-from offline_design.delay_line import delay_line
-from offline_design.gains import design
-from offline_design.plant_file import loads
-from offline_design.state_space import state_space
+from offline_design.backstepping.gains.synthesis import design
+from offline_design.backstepping.realisations.delay_line import delay_line
+from offline_design.backstepping.realisations.state_space import state_space
+from offline_design.plantfile.reading import loads
 from runtime.compensator import Compensator
 from tests.support.random_plants import random_document
 

@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from .checks import Refusal, check, read_manifest
+from .checks import InstallError, check, read_manifest
 from .site import Site
 
 
@@ -20,11 +20,11 @@ def carry_out(action: str, bundle: Path, root: Path) -> str:
     if action == "status":
         return f"{site.service}: {site.status()}"
     if site.live and os.geteuid() != 0:
-        raise Refusal("this needs root; use sudo, or try it under a folder with --root")
+        raise InstallError("this needs root; use sudo, or try it under a folder with --root")
     if site.live and not Path("/run/systemd/system").is_dir():
-        raise Refusal("systemd does not run this PC; --root DIR installs the files alone")
+        raise InstallError("systemd does not run this PC; --root DIR installs the files alone")
     if not root.is_dir() or not str(root).isprintable() or re.search(r"""["'\\$*?[]""", str(root)):
-        raise Refusal(
+        raise InstallError(
             f"--root: is {str(root)!r}; give a folder that exists, with none of \"'\\$*?[ in its path"
         )
     lock = os.open(root, os.O_RDONLY)
@@ -33,7 +33,7 @@ def carry_out(action: str, bundle: Path, root: Path) -> str:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise Refusal("another installer is at work; wait for it") from None
+            raise InstallError("another installer is at work; wait for it") from None
         actions = {"rollback": site.rollback, "remove": site.remove}
         return f"{site.service}: {actions[action]() if action in actions else site.install(bundle)}"
     finally:
@@ -52,12 +52,12 @@ def main(bundle: str | Path, *arguments: str) -> int:
     given = parser.parse_args(arguments)
     try:
         if not given.root:
-            raise Refusal("--root: is empty; give a folder")
+            raise InstallError("--root: is empty; give a folder")
         print(carry_out(given.action, Path(bundle).resolve(), Path(given.root).resolve()))
-    except Refusal as refusal:
+    except InstallError as refusal:
         print(f"install: {refusal}. The service was not changed.", file=sys.stderr)
         return 2
     except (OSError, subprocess.CalledProcessError) as error:
-        print(f"install: {error}; mend that, see `sh install status`, and run it again", file=sys.stderr)
+        print(f"install: {error}; fix that, see `sh install status`, and run it again", file=sys.stderr)
         return 1
     return 0

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .checks import SUMS, Refusal, read_manifest, small_files, verify
+from .checks import SUMS, InstallError, read_manifest, small_files, verify
 
 
 def build(bundle: Path, folder: Path) -> None:
@@ -34,7 +34,7 @@ def is_sound(release: Path) -> bool:
     try:
         verify(release, small_files(read_manifest(release)))
         rehearse(release)
-    except Refusal:
+    except InstallError:
         return False
     return True
 
@@ -56,13 +56,15 @@ def rehearse(release: Path, as_its_user: bool = False) -> None:
     except OSError as error:
         fault = error.strerror or str(error)
     if fault and as_its_user:
-        raise Refusal(
+        raise InstallError(
             f"the user {options['user']} cannot run the release ({fault}); it must be able to read "
             f"{release.parent} and {os.path.realpath(release / 'bin/python')}. "
             "PYTHON=PATH names another Python"
         )
     if fault:
-        raise Refusal(f"the release does not run here ({fault}); write the bundle on a machine like this")
+        raise InstallError(
+            f"the release does not run here ({fault}); write the bundle on a machine like this"
+        )
 
 
 def owner(options: dict[str, Any]) -> tuple[int, int] | None:

@@ -11,7 +11,7 @@ import subprocess
 from contextlib import suppress
 from pathlib import Path
 
-from .checks import Refusal, check, read_manifest, small_files, verify
+from .checks import InstallError, check, read_manifest, small_files, verify
 from .release import build, is_sound, owner, rehearse
 
 SYSTEM_PATH = "/usr/sbin:/usr/bin:/sbin:/bin"
@@ -49,7 +49,7 @@ class Site:
             return None
         if found := re.search(r"^X-Release=(\w+)$", self.unit.read_text("utf-8", "replace"), re.M):
             return self.releases / found[1]
-        raise Refusal(
+        raise InstallError(
             f"{self.unit}: is masked, or is not pdeloop's; unmask it, or deploy with another --name"
         )
 
@@ -87,7 +87,7 @@ class Site:
     def rollback(self) -> str:
         old = self.running()
         if (release := self.previous(old)) is None:
-            raise Refusal(f"{self.service}: has no earlier release to go back to")
+            raise InstallError(f"{self.service}: has no earlier release to go back to")
         verify(release, small_files(read_manifest(release)))
         rehearse(release, as_its_user=True)
         self.need_disarmed()
@@ -132,7 +132,7 @@ class Site:
             asked = subprocess.run([self.command, "control", "status", "--json"], capture_output=True)
             with suppress(ValueError):
                 if json.loads(asked.stdout).get("state") == "armed":
-                    raise Refusal(f"{self.service}: is armed; run `{self.service} control disarm` first")
+                    raise InstallError(f"{self.service}: is armed; run `{self.service} control disarm` first")
 
     def activate(self, release: Path, old: Path | None) -> None:
         ids = owner(read_manifest(release)["options"])

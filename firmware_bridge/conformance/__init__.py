@@ -1,0 +1,1 @@
+"""The checks of `pdeloop firmware check`, which any plant side must pass."""

@@ -1,0 +1,1 @@
+"""The host's end of the wire protocol: messages, the serial port and the handshake."""

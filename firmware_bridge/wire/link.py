@@ -1,0 +1,243 @@
+"""The controller's end of a link: greet the plant side, time it, and hand the descriptor to the loop."""
+
+import contextlib
+import math
+import os
+import secrets
+import statistics
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from firmware_bridge.errors import LinkError
+from firmware_bridge.wire._wire import Decoder, encode
+from firmware_bridge.wire.messages import VERSION, Clock, Kind, Message, Refusal, Terms, Type
+from firmware_bridge.wire.port import DEFAULT_BAUD, Port
+
+GREETING_INTERVAL_S = 0.1
+GREETING_TIMEOUT_S = 8.0  # outlasts a bootloader, and the watchdog of a lockstep host that was killed
+LOCKSTEP_SILENCE_S = 5.0
+BITS_PER_BYTE = 10  # 8N1
+# The rates to suggest. 230400 and its multiples are left out: a board's 16 MHz do not divide into them.
+STANDARD_BAUDS = (9600, 57600, 115200, 250000, 500000, 1000000, 2000000, 3000000, 12000000)
+
+
+def make_terms(
+    n_y: int, n_u: int, rate_hz: float, latency_ticks: int, clock: str, watchdog_s: float
+) -> Terms:
+    """The terms of a session. In lockstep `watchdog_s` is virtual time, and only a long silence is real."""
+    mode = Clock[clock.upper()]
+    ticks = min(max(2, math.floor(watchdog_s * rate_hz + 1e-6)), 2**31 - 1)
+    wall_s = LOCKSTEP_SILENCE_S if mode == Clock.LOCKSTEP else max(watchdog_s, 2 / rate_hz)
+    return Terms(VERSION, n_y, n_u, mode, latency_ticks, rate_hz, ticks, min(round(wall_s * 1e6), 2**32 - 1))
+
+
+def tick_bytes(terms: Terms) -> tuple[int, int]:
+    """The bytes of one tick: those to the plant side, and those from it."""
+    request = 0 if terms.clock == Clock.BOARD else len(encode(Message(Type.TICK)))
+    command = len(encode(Message(Type.COMMAND, values=(0.0,) * terms.n_u)))
+    return request + command, len(encode(Message(Type.SAMPLE, values=(0.0,) * (terms.n_y + terms.n_u))))
+
+
+def baud_needed(terms: Terms) -> int:
+    """The least baud rate at which a tick's frames fit in a tick, and its command is back when it is due."""
+    out, back = tick_bytes(terms)
+    return math.ceil(BITS_PER_BYTE * terms.rate_hz * max(out, back, (out + back) / max(terms.latency, 1)))
+
+
+@dataclass(frozen=True)
+class Peer:
+    """The plant side, as its WELCOME describes it."""
+
+    terms: Terms
+    kind: Kind
+    identity: int
+    state: int
+    reason: int
+    epoch: int
+    u_safe: tuple[float, ...]
+    u_min: tuple[float, ...]
+    u_max: tuple[float, ...]
+
+    @property
+    def is_emulator(self) -> bool:
+        """Whether it is pdeloop's emulator on a PC."""
+        return self.kind in (Kind.EMULATOR, Kind.MATCHED_EMULATOR)
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether its plant is a model, on a PC or a board, so that nothing real can move."""
+        return self.kind != Kind.RIG
+
+
+def _peer(welcome: Message) -> Peer:
+    terms, values = welcome.terms or Terms(), welcome.values
+    kind = Kind(welcome.kind) if welcome.kind <= max(Kind) else Kind.RIG
+    n = terms.n_u
+    status = (welcome.identity, welcome.state, welcome.reason, welcome.epoch)
+    return Peer(terms, kind, *status, values[:n], values[n : 2 * n], values[2 * n :])
+
+
+def _mismatch(ours: Terms, welcome: Message) -> str:
+    theirs = welcome.terms or Terms()
+    if theirs.version != ours.version:
+        return (
+            f"the other side speaks protocol version {theirs.version} and this side {ours.version}; "
+            "build its firmware with this pdeloop"
+        )
+    texts: dict[int, str] = {
+        Refusal.CHANNELS: f"the other side has {theirs.n_y} measurements and {theirs.n_u} inputs, and the "
+        f"controller {ours.n_y} and {ours.n_u}; use the same plant on both sides",
+        Refusal.RATE: f"the other side is built for {theirs.rate_hz:g} Hz and the controller for "
+        f"{ours.rate_hz:g} Hz; set rate_hz alike on both sides",
+        Refusal.LATENCY: f"the other side queues {theirs.latency} ticks and latency_ticks is "
+        f"{ours.latency}; lower it, or build the firmware again for this plant file",
+        Refusal.CLOCK: f"the other side refuses the {Clock(ours.clock).name.lower()} clock; "
+        "a real rig runs with --clock host or --clock board",
+        Refusal.WATCHDOG: f"the other side allows a watchdog of at most {theirs.watchdog_us / 1e3:g} ms and "
+        f"the controller asks for {ours.watchdog_us / 1e3:g} ms; shorten it",
+        Refusal.BUSY: "the other side is armed by another controller; stop that one first",
+    }
+    return texts.get(welcome.refusal, f"the other side refuses the greeting with code {welcome.refusal}")
+
+
+class Link(Port):
+    """A port with a session on it. Closing it ends the session, which leaves the plant side safe."""
+
+    def __init__(self, url: str | os.PathLike[str], baud: int = DEFAULT_BAUD) -> None:
+        super().__init__(url, baud)
+        self.session = 0
+        self.terms = Terms()
+        self._decoder = Decoder()
+        self._inbox: deque[Message] = deque()
+        self._heard = b""
+        self._pings = 0
+
+    def send(self, kind: Type, tick: int = 0, values: Sequence[float] = (), epoch: int = 0) -> None:
+        """Send one message of this session."""
+        self.write(encode(Message(kind, self.session, tick, tuple(values), epoch=epoch)))
+
+    def receive(self, wanted: Callable[[Message], bool], timeout_s: float) -> Message | None:
+        """The next message that is `wanted`, dropping the others; None if it does not come in time."""
+        deadline = time.monotonic() + timeout_s
+        left_s = timeout_s
+        while True:
+            while self._inbox:
+                if wanted(message := self._inbox.popleft()):
+                    return message
+            if left_s < 0:
+                return None
+            left_s = deadline - time.monotonic()  # one last look follows the deadline, in case we stalled
+            data = self.read(left_s)
+            self._heard = (self._heard + data)[-60:]
+            self._inbox.extend(self._decoder.feed(data))
+
+    def hello(self, terms: Terms, timeout_s: float = GREETING_TIMEOUT_S) -> Message:
+        """Offer `terms` under a new session number until a WELCOME comes, and return it unjudged."""
+        deadline = time.monotonic() + timeout_s
+        self.session = (self.session + secrets.randbelow(0xFFFE)) % 0xFFFF + 1
+        while True:
+            self.write(encode(Message(Type.HELLO, self.session, terms=terms)))
+            welcome = self.receive(
+                lambda m: m.type == Type.WELCOME and m.session == self.session, GREETING_INTERVAL_S
+            )
+            if welcome:
+                return welcome
+            if time.monotonic() > deadline:
+                heard = f"only {self._heard!r} came" if self._heard else "nothing came"
+                speed = f", and at {self.baud} baud" if self.baud else ""
+                raise LinkError(
+                    f"{self.url}: no answer to the greeting in {timeout_s:g} s ({heard}); "
+                    f"check that pdeloop's firmware or emulator runs there{speed}"
+                )
+
+    def probe(self, timeout_s: float = GREETING_TIMEOUT_S) -> Peer:
+        """Ask the plant side for its channels and limits, without starting a session."""
+        session = self.session
+        try:
+            welcome = self.hello(Terms(), timeout_s)
+        finally:
+            self.session = session
+        if welcome.terms and welcome.terms.version != VERSION:
+            raise LinkError(f"{self.url}: {_mismatch(Terms(), welcome)}")
+        return _peer(welcome)
+
+    def greet(
+        self, terms: Terms, u_safe: Sequence[float] | None = None, timeout_s: float = GREETING_TIMEOUT_S
+    ) -> Peer:
+        """Start a session on `terms`, unarmed. The plant side's safe input must be `u_safe`, if given."""
+        deadline = time.monotonic() + timeout_s
+        welcome = self.hello(terms, timeout_s)
+        while welcome.refusal == Refusal.BUSY and time.monotonic() < deadline:
+            time.sleep(GREETING_INTERVAL_S)
+            welcome = self.hello(terms, timeout_s)
+        peer = _peer(welcome)
+        if (peer.terms.n_y, peer.terms.n_u) != (terms.n_y, terms.n_u):
+            welcome = replace(welcome, refusal=Refusal.CHANNELS)
+        if welcome.refusal or peer.terms.version != terms.version:
+            raise LinkError(f"{self.url}: {_mismatch(terms, welcome)}")
+        if len(welcome.values) != 3 * terms.n_u:
+            raise LinkError(f"{self.url}: the greeting lacks u_safe, u_min or u_max; mend the firmware")
+        if u_safe is not None and not all(
+            math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-37) for a, b in zip(u_safe, peer.u_safe, strict=True)
+        ):
+            raise LinkError(
+                f"{self.url}: the other side's u_safe is {_listed(peer.u_safe)} and the controller's "
+                f"{_listed(u_safe)}; set u_safe alike on both sides"
+            )
+        self.terms = terms
+        return peer
+
+    def ping(self, count: int = 20, timeout_s: float = 1.0) -> list[float]:
+        """Round trips in seconds, each about as many bytes as a tick's. Lost ones are left out."""
+        terms = self.terms
+        padding = (sum(tick_bytes(terms)) - 2 * len(encode(Message(Type.PING)))) // 8
+        values = (0.0,) * min(padding, terms.n_y + terms.n_u)
+        trips, lost = [], 0
+        for _ in range(count):
+            self._pings += 1
+            start = time.perf_counter()
+            self.send(Type.PING, self._pings, values)
+            if self.receive(lambda m: m.type == Type.ECHO and m.tick == self._pings, timeout_s):
+                trips.append(time.perf_counter() - start)
+            elif (lost := lost + 1) >= 3 + len(trips):
+                raise LinkError(f"{self.url}: {lost} of {lost + len(trips)} pings were lost; check the cable")
+        return trips
+
+    def check_speed(self) -> float:
+        """Refuse a baud rate or round trip that cannot carry the session; return the median round trip."""
+        terms = self.terms
+        needed = baud_needed(terms)
+        if terms.clock != Clock.LOCKSTEP and self.baud and self.baud < needed:
+            enough = next((baud for baud in STANDARD_BAUDS if baud >= needed), needed)
+            raise LinkError(
+                f"{self.url}: {terms.rate_hz:g} Hz needs {needed} baud and the port has {self.baud}; use "
+                f"{enough} baud on both sides, or at most {terms.rate_hz * self.baud / needed:.4g} Hz"
+            )
+        if terms.clock == Clock.LOCKSTEP:
+            return statistics.median(self.ping(3))
+        allowed_s = max(terms.latency, 1) / terms.rate_hz
+        for _ in range(3):  # a stall of this PC is not the link's fault
+            trip_s = statistics.median(self.ping())
+            if trip_s <= allowed_s:
+                return trip_s
+        adapter = ""
+        if self.baud and trip_s > 0.004:
+            adapter = "; a USB adapter may be holding bytes back, and `pdeloop doctor` shows how to stop it"
+        raise LinkError(
+            f"{self.url}: the round trip is {trip_s * 1e3:.3g} ms, but {terms.rate_hz:g} Hz with "
+            f"latency_ticks = {terms.latency} allows {allowed_s * 1e3:.3g} ms; set latency_ticks = "
+            f"{math.ceil(1.25 * trip_s * terms.rate_hz)} or lower the rate{adapter}"
+        )
+
+    def close(self) -> None:
+        """End the session, if the plant side is still there, and release the port."""
+        if self.session and self.fd >= 0:
+            with contextlib.suppress(LinkError):
+                self.write(encode(Message(Type.BYE, self.session)), timeout_s=0.2)
+        super().close()
+
+
+def _listed(values: Sequence[float]) -> str:
+    return "[" + ", ".join(f"{value:.7g}" for value in values) + "]"

@@ -1,0 +1,1 @@
+"""From a compensator and its plant to a board's firmware."""

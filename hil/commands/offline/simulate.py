@@ -1,0 +1,75 @@
+"""`pdeloop simulate`: the closed loop in one process, with plots."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from hil.commands import _emulated, _shared
+from hil.output.console import note
+
+
+def command(
+    target: _shared.Target,
+    open_loop: Annotated[bool, typer.Option("--open-loop", help="Hold u at u_safe.")] = False,
+    duration: Annotated[float | None, typer.Option(help="Seconds. Default: from the plant's times.")] = None,
+    rate: _emulated.Rate = None,
+    model: _emulated.Model = None,
+    refine: _emulated.Refine = None,
+    scenario: _emulated.Scenario = None,
+    seed: _emulated.Seed = None,
+    plots: Annotated[Path | None, typer.Option(help="The plots' folder. Default: NAME-simulation.")] = None,
+    no_plots: Annotated[bool, typer.Option("--no-plots", help="Draw nothing.")] = False,
+    as_json: _shared.Json = False,
+) -> None:
+    """Simulate the closed loop, and draw the state, the observer's error and the signals."""
+    from hil.emulator.faults.scenario import never_started, read_scenario
+    from hil.simulation.closed_loop import default_duration, simulate
+    from hil.targets import Target
+
+    source = Target(target, rate)
+    spec = _emulated.emulated_spec(source, model, refine)
+    faults = read_scenario(scenario, spec or source.compensator, seed)
+    compensator = None if open_loop and spec and not source.is_stored else source.compensator
+    result = simulate(spec, compensator, duration, scenario=faults, open_loop=open_loop, snapshots=401)
+    for sentence in never_started(faults, result.rate_hz, duration or default_duration(spec)).values():
+        note(sentence)
+    summary = {**result.summary(), "open_loop": open_loop, "plots": []}
+    if compensator and not open_loop:
+        summary["realisation"] = compensator.notes.get("selection", {}).get("reason")
+        summary["verdict"] = compensator.verdict
+    if not no_plots:
+        from hil.simulation.plots import draw
+
+        summary["plots"] = draw(result, plots or f"{Path(target).stem}-simulation")
+    _shared.finish(
+        summary, _describe(summary), as_json, ok=open_loop or not (result.diverged or result.growth)
+    )
+
+
+def _describe(summary: dict[str, Any]) -> str:
+    norm, error, plots = summary["plant_norm"], summary["observer_error"], summary["plots"]
+    loop = "open" if summary["open_loop"] else "closed"
+    lines = [
+        f"{summary['name']}: {summary['duration']:g} s in {loop} loop, against the {summary['model']} model",
+        "plant norm: {initial:.3g} at first, {peak:.3g} at its peak, {final:.3g} at the end".format(**norm),
+    ]
+    if error:
+        lines.append(f"observer error: {error['peak']:.3g} at its peak, {error['final']:.3g} at the end")
+    lines += filter(None, [summary.get("realisation"), (summary.get("verdict") or {}).get("reason")])
+    counts = {"lost": "samples lost", "late": "commands late", "limited": "commands limited"}
+    lines += [f"{summary[key]} {what}" for key, what in counts.items() if summary[key]]
+    if summary["trip"]:
+        lines.append("a run would trip at {t:g} s with {reason}".format(**summary["trip"]))
+    elif summary["y_outside_at"] is not None:
+        lines.append(f"y left its range at {summary['y_outside_at']:g} s, where a run would trip")
+    if summary["diverged"]:
+        lines.append("the plant diverged, so the simulation ended early")
+    elif summary["growth"]:
+        growth = "the plant norm is growing: it rose {factor:.3g}-fold from {start:.3g} s to the end"
+        lines.append(growth.format(**summary["growth"]))
+    elif norm["peak"] == 0:
+        lines.append("the plant stayed at rest; give it emulator.x0 or xi0, a reference or a disturbance")
+    if plots:
+        lines.append(f"plots in {plots[0].parent}: {', '.join(path.name for path in plots)}")
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""The commands that gather, show and convert results."""

@@ -1,0 +1,82 @@
+"""`pdeloop run`: the loop, against the emulator or a port."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hil.commands import _shared
+from hil.output.console import note
+
+
+def command(
+    target: _shared.Target,
+    port: Annotated[
+        str | None, typer.Option(metavar="URL", help="A device or socket://HOST:PORT. Default: the emulator.")
+    ] = None,
+    baud: Annotated[int, typer.Option(help="The port's baud rate.")] = 1_000_000,
+    clock: Annotated[str, typer.Option(metavar="lockstep|host|board", help="Who makes the ticks.")] = "host",
+    rate: Annotated[float | None, typer.Option(metavar="HZ", help="Design for this rate.")] = None,
+    duration: Annotated[float, typer.Option(metavar="S", help="Seconds to run; inf has no end.")] = 10.0,
+    log: Annotated[Path | None, typer.Option(metavar="FILE", help="Record every tick here.")] = None,
+    log_quota: Annotated[
+        float | None, typer.Option(metavar="MB", help="Rotate the log within this many megabytes.")
+    ] = None,
+    plots: Annotated[Path | None, typer.Option(metavar="DIR", help="Write plots into this folder.")] = None,
+    scenario: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Inject the faults of this file's [scenario].")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="The scenario's seed.")] = None,
+    allow_unstable: Annotated[
+        bool, typer.Option("--allow-unstable", help="Arm a real rig although the verdict is not stable.")
+    ] = False,
+    idle: Annotated[bool, typer.Option("--idle", help="Wait for `pdeloop control arm`.")] = False,
+    stay: Annotated[
+        bool, typer.Option("--stay", help="After a trip or a disarm, stay safe instead of ending.")
+    ] = False,
+    socket: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", readable=False, help="The control socket. Default: in your own folder."),
+    ] = None,
+    socket_group: Annotated[
+        str | None, typer.Option(metavar="GROUP", help="Let this group open the control socket too.")
+    ] = None,
+    no_control: Annotated[bool, typer.Option("--no-control", help="Serve no control socket.")] = False,
+    priority: _shared.Priority = 80,
+    cpu: _shared.Cpu = None,
+    spin_us: _shared.SpinUs = None,
+    as_json: _shared.Json = False,
+) -> None:
+    """Close the loop over a serial link. Without --port, the emulator plays the plant."""
+    from hil.running import runs
+    from hil.running import text as run_text
+    from runtime.errors import InputError
+    from runtime.realtime.scheduling import Realtime
+
+    if no_control and (idle or socket):
+        raise InputError("--no-control: leaves no socket for --idle or --socket; leave one of them out")
+    with runs.start(
+        target,
+        port=port,
+        baud=baud,
+        rate=rate,
+        plots=plots,
+        scenario=scenario,
+        seed=seed,
+        clock=clock,
+        duration=duration,
+        log=log,
+        log_quota=None if log_quota is None else log_quota * 1e6,
+        allow_unstable=allow_unstable,
+        realtime=Realtime(priority, cpu, spin_us),
+        armed=not idle,
+        stay=stay,
+        control=socket or not no_control,
+        control_group=socket_group,
+        pass_signal_on=False,
+    ) as running:
+        for sentence in running.notes:
+            note(sentence)
+        run_text.watch(running.loop, running.socket)
+        summary = running.finish().summary
+    _shared.finish(summary, run_text.describe(summary), as_json, summary["ok"])

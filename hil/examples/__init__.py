@@ -1,0 +1,1 @@
+"""The packaged plant files, and the gallery that lists and copies them."""

@@ -1,0 +1,1 @@
+"""Measures and diagnoses this PC for real-time work."""

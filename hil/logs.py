@@ -1,5 +1,0 @@
-"""The log readers, under the names that `hil` exports."""
-
-from runtime.log import Log, LogFile, read_log
-
-__all__ = ["Log", "LogFile", "read_log"]

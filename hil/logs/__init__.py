@@ -1,0 +1,1 @@
+"""What is done with a finished log, ours or another logger's: export and replay."""

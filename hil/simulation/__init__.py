@@ -1,0 +1,1 @@
+"""The closed loop in one process, in virtual time, and its plots."""

@@ -1,0 +1,251 @@
+"""The closed loop in one process: the emulator's plant and the loop's compensator, with no port or clock."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil.emulator.blueprint import draw_up, spec_of
+from hil.emulator.faults.host_side import frame_sizes
+from hil.emulator.faults.scenario import ScenarioLike, read_scenario
+from hil.emulator.models._models import Rig
+from hil.emulator.models.chunks import Array
+from hil.simulation._loop import VirtualLoop
+from hil.simulation.growth import Growth, find_growth, last_change
+from offline_design.plantfile.sections.scenario import Scenario
+from offline_design.plantfile.spec import Spec
+from runtime.compensator import Compensator
+from runtime.compensator.limits import Limits
+from runtime.errors import InputError
+
+MOST_TICKS = 10**8
+MOST_ROWS = 10**6
+MOST_SNAPSHOTS = 10**4
+PLACES = 129  # at most, along z
+SLICE_TICKS = 2000  # between two looks at Ctrl-C
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Snapshots:
+    """The plant's state at the times `t`: `w` is (t, z, component) and `xi` is (t, state).
+
+    The errors are the plant's state less the observer's, and None if there is no observer.
+    """
+
+    t: Array
+    z: Array
+    w: Array
+    xi: Array
+    w_error: Array | None
+    xi_error: Array | None
+
+    @property
+    def error_norm(self) -> Array | None:
+        """The plant norm of the observer's error."""
+        if self.w_error is None or self.xi_error is None:
+            return None
+        mean_square = np.trapezoid((self.w_error**2).sum(axis=2), self.z, axis=1) / np.ptp(self.z)
+        norm: Array = np.sqrt(mean_square + (self.xi_error**2).sum(axis=1))
+        return norm
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """A row for each tick, evenly thinned past a million, in the user's variables.
+
+    `y` is the true output and `measured` what the compensator got (NaN if nothing). `u` is the command that
+    answers it, within the limits, and `delivered` what the actuator gave over that tick. `xi` is the ODE's
+    state, and `outputs` are those of `reference.outputs`.
+    """
+
+    name: str
+    model: str
+    signals: dict[str, Any]
+    t: Array
+    norm: Array
+    y: Array
+    measured: Array
+    u: Array
+    delivered: Array
+    r: Array
+    xi: Array
+    outputs: Array
+    missed: NDArray[np.bool_]
+    rate_hz: float
+    snapshots: Snapshots
+    peak: float
+    diverged: bool  # and so ended early
+    growth: Growth | None  # if the norm is plainly growing at the end
+    trip: tuple[float, str] | None  # when a lockstep run would first trip, and its stop reason
+    y_outside_at: float | None  # when the loop would have tripped on y_min or y_max
+    counts: dict[str, int]  # ticks, lost samples, late commands, limited commands and missed ticks
+
+    @property
+    def final(self) -> float:
+        """The plant norm at the end."""
+        return float(self.norm[-1])
+
+    def summary(self) -> dict[str, Any]:
+        """The main figures, in JSON's types."""
+        error = self.snapshots.error_norm
+        return {
+            "name": self.name,
+            "model": self.model,
+            "duration": float(self.t[-1]),
+            **self.counts,
+            "diverged": self.diverged,
+            "growth": self.growth._asdict() if self.growth else None,
+            "trip": {"t": self.trip[0], "reason": self.trip[1]} if self.trip else None,
+            "y_outside_at": self.y_outside_at,
+            "plant_norm": {"initial": float(self.norm[0]), "peak": self.peak, "final": self.final},
+            "observer_error": None
+            if error is None
+            else {"peak": float(error.max()), "final": float(error[-1])},
+        }
+
+
+def _round_trip_s(spec: Spec) -> float:
+    plant = spec.plant
+    return float(plant.transit_times[plant.positive].max() + plant.transit_times[plant.negative].max())
+
+
+def default_duration(spec: Spec | None) -> float:
+    """Long enough to see the plant settle: five round trips, and eight of the design's time constants."""
+    if spec is None:
+        return 10.0
+    poles = spec.design.controller_poles or ()
+    least = max([5 * _round_trip_s(spec), *(-8 / pole.real for pole in poles if pole.real < 0)])
+    decade = 10.0 ** math.floor(math.log10(least))
+    return next(step * decade for step in (1, 2, 5, 10) if step * decade >= least * (1 - 1e-9))
+
+
+def simulate(
+    spec: Spec | None,
+    compensator: Compensator | None = None,
+    duration: float | None = None,
+    *,
+    open_loop: bool = False,
+    scenario: ScenarioLike = None,
+    seed: int | None = None,
+    parameters: Mapping[str, float] | None = None,
+    delay: float = 0.0,
+    gain: float = 1.0,
+    speed: float = 1.0,
+    refine: int | None = None,
+    snapshots: int = 201,
+    ceiling: float = 1e12,
+    trips: bool = False,
+) -> Simulation:
+    """Run from t = 0 to `duration`. Without a spec, the plant is the one that the compensator carries.
+
+    In `open_loop`, or without a compensator, u stays at `u_safe`. `delay` (seconds), `gain` and `speed` are
+    the errors by which margins are defined: they add the faults DeadTime, Gain and WaveSpeed. The run ends
+    early if the norm grows to `ceiling` times its initial value or what drives it, whichever is larger, and
+    with `trips` where the loop would trip.
+    """
+    spec = spec or spec_of(compensator)
+    if spec and refine is not None:
+        spec = spec.with_(emulator={"refine": refine})
+    chosen = read_scenario(scenario, spec or compensator, seed)
+    errors = [
+        ("dead_time", "seconds", delay, 0),
+        ("gain", "factor", gain, 1),
+        ("wave_speed", "factor", speed, 1),
+    ]
+    extra = [{"kind": kind, key: value} for kind, key, value, neutral in errors if value != neutral]
+    faults = {"seed": chosen.seed, "faults": [*chosen.faults, *extra]}
+    blueprint = draw_up(spec, compensator, faults, parameters=parameters)
+    rate_hz = blueprint.rate_hz
+    duration = default_duration(spec) if duration is None else duration
+    if not 0 < duration * rate_hz <= MOST_TICKS:
+        raise InputError(
+            f"duration: is {duration:g}; give more than 0 and at most {MOST_TICKS / rate_hz:g} s"
+        )
+    if not 0 <= snapshots <= MOST_SNAPSHOTS:
+        raise InputError(f"snapshots: is {snapshots}; give 0 to {MOST_SNAPSHOTS}")
+
+    rig, running = Rig(blueprint), compensator.copy() if compensator and not open_loop else None
+    ticks = max(round(duration * rate_hz), 1) + 1
+    stride = math.ceil(ticks / MOST_ROWS)
+    widths = [1, 1, rig.n_y, rig.n_y, rig.n_u, rig.n_u, running.n_r if running else 0, 1]
+    widths += [rig.n_recorded, rig.n_outputs]
+    if initial := rig.model.norm:
+        ceiling *= max(_drive(chosen, running, blueprint.limits) / initial, 1)
+    table = np.zeros((ticks // stride + 2, sum(widths)))
+    loop = VirtualLoop(rig, running, blueprint.limits, frame_sizes(rig.n_y, rig.n_u), table, stride, ceiling)
+    loop.trips = trips
+    marks = set(np.linspace(ticks - 1, 0, snapshots).round().astype(int).tolist())
+    camera = _Camera(rig, running)
+    for end in sorted({*marks, *range(0, ticks, SLICE_TICKS), ticks}):
+        loop.run_until(end)
+        if loop.ended:
+            break
+        if end in marks:
+            camera.take(end / rate_hz)
+    loop.wind_down()
+
+    columns = np.hsplit(table[: loop.rows], np.cumsum(widths[:-1]))
+    tick, norm, y, measured, u, delivered, r, missed, xi, outputs = columns
+    t = tick[:, 0] / rate_hz
+    quiet_from = last_change(chosen, running.schedule if running else None, t[-1])
+    counts = {key: getattr(loop, key) for key in ("lost", "late", "limited", "missed")}
+    return Simulation(
+        *(
+            blueprint.name,
+            blueprint.model,
+            blueprint.signals | {"r": running.signals["r"] if running else []},
+        ),
+        *(t, norm[:, 0], y, measured, u, delivered, r, xi, outputs),
+        missed=missed[:, 0] > 0,
+        rate_hz=rate_hz,
+        snapshots=camera.developed(),
+        peak=loop.peak,
+        diverged=loop.diverged,
+        growth=find_growth(t, norm[:, 0], quiet_from, 3 * _round_trip_s(spec) if spec else 0.0),
+        trip=(loop.tripped_at / rate_hz, loop.trip_reason) if loop.trip_reason else None,
+        y_outside_at=loop.y_outside_at / rate_hz if loop.y_outside_at >= 0 else None,
+        counts={"ticks": loop.tick, **counts},
+    )
+
+
+def _drive(scenario: Scenario, compensator: Compensator | None, limits: Limits) -> float:
+    """The largest value that moves a plant from rest: a set point, a fault's, or an input it cannot avoid."""
+    values: list[Any] = [limits.u_safe]
+    values += [getattr(fault, key, None) or 0 for fault in scenario.faults for key in ("value", "std")]
+    if compensator and compensator.schedule:
+        values.append(compensator.schedule.values)
+    return max(float(np.abs(value).max(initial=0)) for value in values)
+
+
+class _Camera:
+    """Gathers snapshots, at the observer's own places if there is one, so that its error is exact there."""
+
+    def __init__(self, rig: Rig, compensator: Compensator | None) -> None:
+        self._rig, self._compensator = rig, compensator
+        self._z: Array = rig.model.z[:: max(len(rig.model.z) // (PLACES - 1), 1)]
+        self._times: list[float] = []
+        self._states: list[tuple[Array, Array]] = []
+        self._errors: list[tuple[Array, Array]] = []
+
+    def take(self, t: float) -> None:
+        z, (w, xi) = self._rig.model.z, self._rig.model.snapshot()
+        observed = False
+        if self._compensator and len(z):
+            z_hat, w_hat, xi_hat = self._compensator.estimate()
+            observed = len(z_hat) > 1 and w_hat.shape[1:] == w.shape[1:] and xi_hat.shape == xi.shape
+        if observed:
+            self._z = z_hat
+        if len(z):  # by fraction of the length, which a scenario may change
+            w = np.column_stack([np.interp(self._z / self._z.max(), z / z.max(), column) for column in w.T])
+        self._times.append(t)
+        self._states.append((w, xi))
+        if observed:
+            self._errors.append((w - w_hat, xi - xi_hat))
+
+    def developed(self) -> Snapshots:
+        w, xi = (np.array([state[i] for state in self._states]) for i in (0, 1))
+        w_error, xi_error = (np.array([e[i] for e in self._errors]) if self._errors else None for i in (0, 1))
+        return Snapshots(np.array(self._times), self._z, w, xi, w_error, xi_error)

@@ -1,0 +1,109 @@
+"""Draws a simulation: the four figures of the method's paper, the signals, and the plant norm."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hil.emulator.models.chunks import Array
+from hil.output.thinning import thinned
+from hil.simulation.closed_loop import Simulation
+from offline_design.plotting import FAINT, figure, label
+
+FACETS = 32  # of a surface, along z
+
+
+def draw(result: Simulation, folder: str | os.PathLike[str]) -> list[Path]:
+    """Write the plots that `result` has the data for into `folder`, and return their paths."""
+    shots, written = result.snapshots, []
+
+    def place(name: str) -> Path:
+        written.append(Path(folder) / f"{name}.png")
+        return written[-1]
+
+    for name, title, w in (("state", "state", shots.w), ("observer_error", "observer error", shots.w_error)):
+        if w is not None and w.size and len(shots.t) > 1:
+            _surfaces(place(name), f"{result.name}: {title}", result, w)
+    for name, title, xi in (
+        ("xi", "norm of xi", shots.xi),
+        ("xi_error", "norm of the error in xi", shots.xi_error),
+    ):
+        if xi is not None and xi.size:
+            states = ", ".join(_labels(result, "xi"))
+            _norm(place(name), f"{result.name}: {title} ({states})", shots.t, np.linalg.norm(xi, axis=1))
+    _norm(place("norm"), f"{result.name}: plant norm", result.t, result.norm)
+    _signals(place("signals"), result)
+    if result.outputs.size and result.outputs.shape == result.r.shape:
+        _outputs(place("outputs"), result)
+    return written
+
+
+def _labels(result: Simulation, group: str) -> list[str]:
+    return [label(signal["name"], signal["unit"]) for signal in result.signals.get(group, ())]
+
+
+def _lively(w: Array) -> int:
+    """How many snapshots to show: half as many again as have a component above 1% of its peak."""
+    sizes = np.abs(w).max(axis=1)
+    visible = np.flatnonzero((sizes > 0.01 * sizes.max(axis=0)).any(axis=1))
+    return round(1.5 * int(visible.max(initial=0))) + 10
+
+
+def _surfaces(path: Path, title: str, result: Simulation, w: Array) -> None:
+    count = w.shape[2]
+    columns = math.ceil(math.sqrt(count))
+    rows = math.ceil(count / columns)
+    w = w[: _lively(w)]
+    t, z = np.meshgrid(result.snapshots.t[: len(w)], result.snapshots.z, indexing="ij")
+    with figure(path, title, (4.8 * columns, 3.7 * rows + 0.3)) as drawing:
+        for i, name in enumerate(_labels(result, "w") or [f"x{i + 1}" for i in range(count)]):
+            axes: Any = drawing.add_subplot(rows, columns, i + 1, projection="3d")
+            reach = float(np.abs(w[:, :, i]).max()) or 1.0
+            style = {"cmap": "coolwarm", "vmin": -reach, "vmax": reach, "linewidth": 0, "antialiased": False}
+            axes.plot_surface(t, z, w[:, :, i], rcount=len(t), ccount=FACETS, **style)
+            axes.set(title=name, xlabel="t [s]", ylabel="z")
+            axes.set_box_aspect((1.6, 1, 0.8), zoom=0.95)
+            axes.locator_params(nbins=4)
+            axes.view_init(24, -62)
+
+
+def _norm(path: Path, title: str, t: Array, norm: Array) -> None:
+    with figure(path, title, (9, 3.4)) as drawing:
+        for axes, scale in zip(drawing.subplots(1, 2), ("linear", "log"), strict=True):
+            axes.plot(*thinned(t, norm))
+            axes.set(xlabel="t [s]", ylabel="norm")
+            if scale == "log" and (np.isfinite(norm) & (norm > 0)).any():
+                axes.set_yscale("log", nonpositive="mask")
+
+
+def _outputs(path: Path, result: Simulation) -> None:
+    names = _labels(result, "r")
+    with figure(path, f"{result.name}: the outputs of the set point", (8, 1.9 * len(names) + 1)) as drawing:
+        grid = drawing.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+        for axes, name, true, wanted in zip(grid, names, result.outputs.T, result.r.T, strict=True):
+            axes.plot(*thinned(result.t, true), label="true")
+            axes.plot(*thinned(result.t, wanted), color=FAINT, linestyle="--", label="set point")
+            axes.set_ylabel(name)
+        grid[0].legend()
+        grid[-1].set_xlabel("t [s]")
+
+
+def _signals(path: Path, result: Simulation) -> None:
+    rows = max(result.y.shape[1], result.u.shape[1])
+    with figure(path, f"{result.name}: signals", (10, 1.9 * rows + 1)) as drawing:
+        grid = drawing.subplots(rows, 2, sharex=True, squeeze=False)
+        sides = (("y", result.y, result.measured), ("u", result.delivered, result.delivered))
+        for column, (group, true, measured) in enumerate(sides):
+            for i, name in enumerate(_labels(result, group)):
+                axes = grid[i, column]
+                axes.plot(*thinned(result.t, true[:, i]), label="true")
+                if not np.array_equal(measured[:, i], true[:, i]):
+                    axes.plot(*thinned(result.t, measured[:, i]), color=FAINT, zorder=1.9, label="measured")
+                    axes.legend()
+                axes.set_ylabel(name)
+            for axes in grid[true.shape[1] :, column]:
+                axes.set_visible(False)
+            grid[true.shape[1] - 1, column].set_xlabel("t [s]")
+            grid[true.shape[1] - 1, column].tick_params(labelbottom=True)

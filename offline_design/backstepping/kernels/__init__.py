@@ -1,0 +1,1 @@
+"""The kernel equations of the controller and the observer, and their solver."""

@@ -1,0 +1,1 @@
+"""A plant in physical variables and equations, and its change to Riemann variables."""

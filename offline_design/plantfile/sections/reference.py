@@ -1,0 +1,109 @@
+"""The [reference] section: which outputs follow a set point, and the set point over time."""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from offline_design.errors import PlantError, suggestion
+from offline_design.expressions.profiles import Array
+from offline_design.plant.riemann import Plant
+from offline_design.plant.signals import Signal, Signals
+from offline_design.plantfile.sections.base import Matrix, Number, Positive, Section, Vector, listed
+from runtime.compensator.kernels._stepper import Schedule
+
+
+class Output(Section):
+    """The sum of `w` . w(`at`), `xi` . xi and `y` . y. With no weights, the signal called `name`."""
+
+    name: str | None = None
+    unit: str | None = None
+    at: Number | None = None
+    w: Vector | None = None
+    xi: Vector | None = None
+    y: Vector | None = None
+
+    def check(self, plant: Plant) -> None:
+        for key, count in (("w", plant.n), ("xi", plant.n_xi), ("y", plant.p)):
+            weights = getattr(self, key)
+            if weights is not None and len(weights) != count:
+                raise PlantError(f"{key}: has {len(weights)} weights; give {count}, one for each of {key}")
+        if self.w is not None and self.at is None:
+            raise PlantError("at: is missing; give the z at which w is taken")
+        if self.at is not None and not 0 <= self.at <= plant.length:
+            raise PlantError(f"at: is {self.at:g}; give a z from 0 to {plant.length:g}")
+
+    def resolved(self, number: int, signals: Signals) -> tuple[Signal, dict[str, Array]]:
+        """The name and unit of output `number`, and its weights on those of w, xi and y that it uses."""
+        weights = {key: np.array(row) for key in ("w", "y", "xi") if (row := getattr(self, key)) is not None}
+        if weights:
+            if self.at is not None and self.w is None:
+                raise PlantError(f"outputs[{number}].w: is missing; give its weights, or remove at")
+            return Signal(self.name or f"r{number}", self.unit or ""), weights
+        groups = {key: getattr(signals, key) for key in (("y", "xi") if self.at is None else ("w",))}
+        for key, group in groups.items():
+            for signal, row in zip(group, np.eye(len(group)), strict=True):
+                if signal.name == self.name:
+                    name = signal.name if self.at is None else f"{signal.name}({self.at:g})"
+                    return Signal(name, self.unit or signal.unit), {key: row}
+        if self.name in [signal.name for signal in signals.w]:
+            raise PlantError(f'outputs[{number}]: needs a place; write {{name = "{self.name}", at = 0}}')
+        hint = suggestion(self.name or "", [signal.name for group in groups.values() for signal in group])
+        raise PlantError(f"outputs[{number}]: has no weights w, xi or y, and names no signal; {hint}")
+
+
+def _outputs(given: Any) -> object:
+    items: Any = listed(given)
+    return [{"name": item} if isinstance(item, str) else item for item in items]
+
+
+class ReferenceSection(Section):
+    """Without keys, the plant is held at zero. Without `outputs`, the set point is for y."""
+
+    outputs: Annotated[tuple[Output, ...], BeforeValidator(_outputs)] | None = None
+    value: Vector | None = None
+    schedule: Matrix | None = None
+    interpolation: Literal["step", "linear"] = "step"
+    integral: bool | None = None
+    integral_time: Positive | None = None
+    rejects: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
+
+    @property
+    def integrates(self) -> bool:
+        """Whether there is integral action: `integral_time` and `rejects` imply it."""
+        return bool(self.integral_time or self.rejects) if self.integral is None else self.integral
+
+    @property
+    def is_used(self) -> bool:
+        return self.integrates or any(key is not None for key in (self.outputs, self.value, self.schedule))
+
+    def check(self, plant: Plant) -> None:
+        if self.rejects and not self.integrates:
+            raise PlantError("rejects: needs integral action, but integral = false; remove one of the two")
+        if self.outputs is not None and not 1 <= len(self.outputs) <= plant.p:
+            raise PlantError(
+                f"outputs: has {len(self.outputs)}, but {plant.p} input(s) can hold at most {plant.p}; "
+                "give at least one, and no more than that"
+            )
+        for number, output in enumerate(self.outputs or (), start=1):
+            try:
+                output.check(plant)
+            except PlantError as error:
+                raise PlantError(f"outputs[{number}].{error}") from None
+
+    def over_time(self, n_r: int) -> Schedule | None:
+        """The set point of `n_r` outputs: `value` from t = 0, and then the rows [t, values...]."""
+        if self.value is None and self.schedule is None:
+            return None
+        if self.value is not None and len(self.value) != n_r:
+            raise PlantError(f"value: has {len(self.value)} numbers; give {n_r}, one for each output")
+        if self.schedule is not None and len(self.schedule[0]) != n_r + 1:
+            raise PlantError(
+                f"schedule: give each row as a time and then {n_r} value(s), one for each output"
+            )
+        rows = np.array([(0.0, *(self.value or [0.0] * n_r)), *(self.schedule or ())])
+        if (np.diff(rows[:, 0]) < 0).any():
+            raise PlantError("schedule: has a time that is negative or goes back; put the rows in order")
+        if self.interpolation == "linear":
+            return Schedule(rows[:, 0], rows[:, 1:])
+        return Schedule(np.repeat(rows[:, 0], 2)[1:], np.repeat(rows[:, 1:], 2, axis=0)[:-1])

@@ -1,0 +1,44 @@
+from firmware_bridge import LinkError as LinkError
+from firmware_bridge import baud_needed as baud_needed
+from firmware_bridge import make_terms as make_terms
+from hil import CampaignResult as CampaignResult
+from hil import EmulatorProcess as EmulatorProcess
+from hil import Log as Log
+from hil import LogFile as LogFile
+from hil import Result as Result
+from hil import Run as Run
+from hil import Scenario as Scenario
+from hil import Simulation as Simulation
+from hil import Target as Target
+from hil import export_log as export_log
+from hil import read_log as read_log
+from hil import rerun_case as rerun_case
+from hil import run as run
+from hil import run_campaign as run_campaign
+from hil import simulate as simulate
+from hil import start as start
+from hil import write_report as write_report
+from offline_design import Analysis as Analysis
+from offline_design import Gains as Gains
+from offline_design import Judge as Judge
+from offline_design import Plant as Plant
+from offline_design import PlantError as PlantError
+from offline_design import Spec as Spec
+from offline_design import analyse as analyse
+from offline_design import design as design
+from offline_design import discretise as discretise
+from offline_design import linear_controller as linear_controller
+from offline_design import linear_plant as linear_plant
+from offline_design import load as load
+from offline_design import loads as loads
+from offline_design import physical_plant as physical_plant
+from offline_design import pid as pid
+from runtime import Compensator as Compensator
+from runtime import Control as Control
+from runtime import InputError as InputError
+from runtime import Realtime as Realtime
+
+from . import scenarios as scenarios
+from . import testing as testing
+
+__version__: str

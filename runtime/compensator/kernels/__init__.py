@@ -1,0 +1,1 @@
+"""The compiled steppers, which take a compensator through one tick."""

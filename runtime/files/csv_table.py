@@ -1,0 +1,260 @@
+"""Columns of numbers in a CSV file of any size, as spreadsheets and loggers save it.
+
+    with open_text(path) as stream:
+        table = CsvTable(stream)
+        for block in table.blocks(["time", "y1"]):
+            ...
+
+Refusals name the line and the column, and leave the file's name to the caller.
+"""
+
+import csv
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, TextIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from runtime.errors import InputError
+from runtime.files.csv_numbers import MISSING, NumberStyle, is_number
+from runtime.files.text import plain_typography
+
+Row = tuple[int, list[str]]
+
+MAX_LINE = 100_000
+DELIMITERS = ("\t", ";", "|", ",", " ")
+# A spreadsheet's error, such as #DIV/0! or #N/A, or its #### for a narrow cell, is not a comment.
+_COMMENT = re.compile(r"#(?!#*[,;\t|]|[A-Z/0]+[!?]|N/?[AV]\b)")
+_DAMAGED = re.compile(r"[-+]?(?:inf|infinity|\d+[.,]\d+)|#\S+[!?]")
+_HEAD_LINES = 200
+_BLOCK_CELLS = 200_000
+_SKIPPED = "#\n"  # stands for a line that is no row, not even an empty one
+
+
+class _Line(NamedTuple):
+    """A row that is not empty, and the empty ones just above it: `bare` lines, and `parted` ones like ;;"""
+
+    number: int
+    cells: list[str]
+    bare: int = 0
+    parted: int = 0
+
+
+class CsvTable:
+    """A table that is read once, from top to bottom.
+
+    Title rows, comments (#), blank rows and a row of units are skipped. The delimiter and the decimal mark
+    are found from the text unless they are given. `names` has the heading of each of `width` columns,
+    `headings` the one or two rows that may hold names or units, and `head` the cells of the first data rows.
+    """
+
+    def __init__(self, stream: TextIO, *, delimiter: str | None = None, decimal: str | None = None) -> None:
+        if delimiter not in (None, *DELIMITERS):
+            raise InputError(f"delimiter is {delimiter!r}; give one of {DELIMITERS}")
+        lines, head = _lines(stream), []
+        for line in lines:
+            head.append(line)
+            filled = sum(text not in ("\n", _SKIPPED) for text in head[-_HEAD_LINES:])
+            if filled == _HEAD_LINES or len(head) > 5000:
+                break
+        declared = re.fullmatch(r'"?sep=([\t;|,])"?\s*', head[0], re.IGNORECASE) if head else None
+        if declared:
+            head[0] = _SKIPPED
+        stated = delimiter or (declared and declared[1])
+        self.delimiter = stated or _delimiter(head)
+        self._rows = _split(itertools.chain(head, lines), self.delimiter)
+        first = list(itertools.islice(self._rows, _HEAD_LINES))
+        rows = [(line.number, line.cells) for line in first]
+        start = _first_data_row(rows)
+        self._head, self.head = first[start:], [cells for _, cells in rows[start:]]
+        self._rows = itertools.chain(self._head, self._rows)
+        self._find_headings(rows[:start], rows[start:], bool(stated))
+        self._style = NumberStyle(decimal, "." if self.delimiter in ", " else None)
+
+    def _find_headings(self, above: list[Row], data: list[Row], stated: bool) -> None:
+        filled = {k for _, cells in data[:1] for k, cell in enumerate(cells) if is_number(cell)}
+        # The heading is the last row above the data, unless that one holds the units.
+        self.headings = [
+            cells for _, cells in above[:-3:-1] if 2 * sum(map(bool, cells)) > len(filled) or stated
+        ]
+        if len(self.headings) == 2 and all(re.fullmatch(r"|[\[(].*[\])]", x) for x in self.headings[0]):
+            self.headings.reverse()
+        if above and not self.headings and self.delimiter == "," and len(filled) == 2 * len(above[-1][1]):
+            raise InputError(
+                f"line {data[0][0]}: has twice as many cells as line {above[-1][0]}, "
+                "so its commas may be decimal "
+                'commas; if so save it with semicolons (for one column, set delimiter to ";"), '
+                'and if not set delimiter to ","'
+            )
+        widths = [len(cells) for cells in self.headings if len(cells) > 1]
+        self.width = max(widths, default=len(data[0][1]))
+        names = self.headings[0] if self.headings else []
+        self.names = tuple(names[k] if k < len(names) and names[k] else str(k + 1) for k in range(self.width))
+
+    def index(self, column: str | int) -> int:
+        """The index of a column, from its number (from 1) or its heading, with or without the unit."""
+        if isinstance(column, int) or (column.isdecimal() and column not in self.names):
+            if not 1 <= int(column) <= self.width:
+                raise InputError(f"has no column {column}; count them from 1 to {self.width}")
+            return int(column) - 1
+        loosely = (_folded, _without_last_bracket, _without_unit)
+        ways = [(plain_typography, column), *((simplify, _folded(column)) for simplify in loosely)]
+        for (simplify, wanted), cells in itertools.product(ways, self.headings):
+            found = [k for k, cell in enumerate(cells) if simplify(cell) == wanted]
+            if len(found) > 1:
+                raise InputError(f"has {len(found)} columns called {column!r}; give the column's number")
+            if found:
+                return found[0]
+        known = ", ".join(map(repr, self.names[:20]))
+        raise InputError(f"has no column {column!r}; use one of {known}, or the column's number")
+
+    def rows(self, *, empty: bool = False) -> Iterator[Row]:
+        """The line number and the cells of each data row that has not been read yet.
+
+        With `empty`, the empty rows between them count too, for a table where a row's place is its meaning.
+        An empty line is such a row only where it could not have been written with delimiters.
+        """
+        takes_bare = self.width == 1 or self.delimiter == " "
+        if empty:
+            self._check_spacing([line.parted + takes_bare * line.bare for line in self._head])
+        for line, cells, bare, parted in self._rows:
+            if empty and line != self._head[0].number:
+                yield from ((number, []) for number in range(line - parted - takes_bare * bare, line))
+            if len(cells) > self.width:
+                raise InputError(
+                    f"line {line}: has {len(cells)} cells, but the table has {self.width} columns; "
+                    "remove the extra ones, or if they come from decimal commas save it with semicolons"
+                )
+            yield line, cells
+
+    def _check_spacing(self, gaps: list[int]) -> None:
+        spaced = len(gaps) > 2 and all(gaps[1:])
+        if spaced or (gaps[0] and self.headings):
+            raise InputError(
+                f"line {self._head[spaced].number - 1}: is empty, which may be spacing or a missing value; "
+                f"remove {'such rows' if spaced else 'it'}, or write NaN where a value is missing"
+            )
+
+    def blocks(
+        self, columns: Sequence[str | int], *, missing: bool = False, empty: bool = False
+    ) -> Iterator[NDArray[np.float64]]:
+        """The chosen columns, as (rows, len(columns)) arrays of bounded size."""
+        indices, rows = [self.index(column) for column in columns], self.rows(empty=empty)
+        while block := list(itertools.islice(rows, max(100, _BLOCK_CELLS // self.width))):
+            yield self.numbers(block, indices, missing=missing)
+
+    def numbers(
+        self, rows: Sequence[Row], indices: Sequence[int], *, missing: bool = False
+    ) -> NDArray[np.float64]:
+        """The values of `rows` in some columns. An empty or NaN cell is refused, or is NaN if `missing`."""
+        columns = [[cells[k] if k < len(cells) else "" for _, cells in rows] for k in indices]
+        self._style.learn(
+            itertools.chain(*columns, (cell for _, cells in rows[:_HEAD_LINES] for cell in cells))
+        )
+        result = np.empty((len(rows), len(indices)))
+        for k, (index, cells) in enumerate(zip(indices, columns, strict=True)):
+            result[:, k] = self._style.column(cells) or [
+                self._value(line, index, cell, missing) for (line, _), cell in zip(rows, cells, strict=True)
+            ]
+        return result
+
+    def _value(self, line: int, index: int, cell: str, missing: bool) -> float:
+        try:
+            if cell.lower() not in MISSING:
+                return self._style.value(cell)
+            if missing:
+                return np.nan
+            raise InputError("is not a value; fill it in, or remove the row")
+        except InputError as error:
+            raise InputError(
+                f"line {line}, column {self.names[index][:40]!r}: {cell[:40]!r} {error}"
+            ) from None
+
+
+def _folded(name: str) -> str:
+    return " ".join(
+        unicodedata.normalize("NFKC", plain_typography(name)).casefold().replace("_", " ").split()
+    )
+
+
+def _without_unit(name: str) -> str:
+    return re.split(r"[\[(]", _folded(name))[0].strip()
+
+
+def _without_last_bracket(name: str) -> str:
+    return re.sub(r" ?\[[^\[]*\]$", "", _folded(name))
+
+
+def _lines(stream: TextIO) -> Iterator[str]:
+    for number, line in enumerate(iter(lambda: stream.readline(MAX_LINE + 1), ""), 1):
+        if len(line) > MAX_LINE:
+            raise InputError(
+                f"line {number}: is longer than the limit of {MAX_LINE} characters; give a CSV table"
+            )
+        line = plain_typography(line).strip(" \r\n\x1a")
+        yield _SKIPPED if _COMMENT.match(line) else line + "\n"
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[_Line]:
+    """The rows that are not blank, without their empty cells at the end."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    last = bare = parted = 0
+    try:
+        for raw in reader:
+            cells = [cell.strip() for cell in raw]
+            if reader.line_num > last + 1 and any(re.search(r"\n[-+0-9]", cell) for cell in cells):
+                raise csv.Error("a quote swallows the rows below it")
+            last = reader.line_num
+            while cells and not cells[-1]:
+                cells.pop()
+            if not cells:
+                bare, parted = bare + (not raw), parted + bool(raw)
+            elif raw != [_SKIPPED[0]]:
+                yield _Line(last, cells, bare, parted)
+                bare = parted = 0
+    except csv.Error as error:
+        raise InputError(f"line {last + 1}: is not valid CSV ({error}); close or remove the quote") from None
+
+
+def _delimiter(head: list[str]) -> str:
+    """The first delimiter that parts most of the last lines into several cells, one of them a number."""
+    last = [line for line in head if any(c.isdigit() for c in line)][-20:]
+    for delimiter in DELIMITERS:
+        rows = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in last]
+        parted = [len(row) > 1 and any(is_number(cell.strip()) for cell in row) for row in rows]
+        # "0,5 1,5" is parted by its spaces, though its commas would leave a number at each end.
+        spaced = delimiter == "," and any(re.fullmatch(r"\S+,\d+( +[-+]?\d+,\S+)+\n", line) for line in last)
+        if not spaced and parted and (2 * sum(parted) > len(parted) or all(parted[-2:])):
+            return delimiter
+    return ";"
+
+
+def _first_data_row(rows: list[Row]) -> int:
+    numeric = [{k for k, cell in enumerate(cells) if is_number(cell)} for _, cells in rows]
+    usual = max(reversed(numeric[-20:]), key=len, default=set())
+    if not usual:
+        raise InputError("has no rows of numbers; give a heading row, then one row of numbers for each point")
+    start = next(
+        k
+        for k, found in enumerate(numeric)
+        if min(usual) in found and (len(rows[k][1]) > 1 or len(usual) == 1 or all(numeric[k : k + 3]))
+    )
+    # Rows with some numbers between the heading and the data are damaged data, not to be dropped unseen.
+    top = start
+    while top and numeric[top - 1] & usual:
+        top -= 1
+    start = top if top and sum(map(bool, rows[top - 1][1])) >= len(usual) else start
+    while start and _lacks_values(rows[start - 1][1], usual, is_first=start == 1):
+        start -= 1
+    return start
+
+
+def _lacks_values(cells: list[str], numeric: set[int], is_first: bool) -> bool:
+    """Whether a row above the first numbers is data too, lost or damaged. Dashes alone are units."""
+    marks = {cell.lower() for k, cell in enumerate(cells) if k in numeric}
+    is_dated = not is_first and any(re.match(r"\d+[-:./]\d", cell) for cell in cells)
+    is_damaged = not is_first and any(map(_DAMAGED.fullmatch, marks))
+    return is_damaged or (marks <= MISSING and (is_dated or bool(marks - {"", "-"})))

@@ -1,0 +1,238 @@
+"""Reads a log, whole or in parts. A file that was cut short gives every tick that reached it."""
+
+import json
+import os
+import zlib
+from array import array
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from runtime.compensator import Compensator
+from runtime.errors import InputError
+from runtime.log import layout
+from runtime.log.layout import Flag, Records
+
+ROTATED_AS = "rotated_as"  # the key of the header that holds the name that a file of a series was given
+
+
+class LogFile:
+    """A log on disk. Opening reads all but the ticks, which `read` and `parts` fetch on request."""
+
+    header: dict[str, Any]
+    events: list[dict[str, Any]]
+    summary: dict[str, Any] | None
+    """None if the run is still going, was killed, or went on in another file."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.events, self.summary = [], None
+        self._compensators: list[int] = []
+        # For each chunk of ticks: where it lies, its first tick, and how many the file holds before it.
+        self._offsets, self._firsts, self._before = array("q"), array("q"), array("q", [0])
+        with self._open() as file:
+            try:
+                self._read_header(file)
+                self._scan(file)
+            except InputError:
+                raise
+            except (KeyError, TypeError, ValueError) as error:
+                raise self._damaged(file.tell()) from error
+
+    def __len__(self) -> int:
+        return self._before[-1]
+
+    @property
+    def rate_hz(self) -> float:
+        """Ticks a second."""
+        return float(self.header["rate_hz"])
+
+    def compensator(self, number: int = 0) -> Compensator:
+        """The compensator that ran when the file began, or the one that a `swap` event names."""
+        if number >= len(self._compensators):
+            raise InputError(f"{self.path}: was cut short before its compensator was written")
+        with self._open() as file:
+            return Compensator.from_bytes(self._payload(file, self._compensators[number]))
+
+    def read(self, start: int | None = None, stop: int | None = None) -> "Log":
+        """The file's records from `start` up to `stop`, counted as in a slice."""
+        start, stop, _ = slice(start, stop).indices(len(self))
+        records = np.empty(max(stop - start, 0), self._dtype)
+        raw, size = records.view(np.uint8), self._dtype.itemsize
+        at = start
+        with self._open() as file:
+            while at < stop:
+                number = bisect_right(self._before, at) - 1
+                payload = self._payload(file, self._offsets[number])
+                skip, count = at - self._before[number], min(stop, self._before[number + 1]) - at
+                row = at - start
+                raw[row * size : (row + count) * size] = np.frombuffer(
+                    payload, np.uint8, count * size, layout.FIRST_TICK.size + skip * size
+                )
+                at += count
+        return Log(self, records)
+
+    def position(self, tick: int) -> int:
+        """How many of the file's records come before `tick`."""
+        number = bisect_right(self._firsts, tick) - 1
+        if number < 0:
+            return 0
+        return min(self._before[number] + tick - self._firsts[number], self._before[number + 1])
+
+    def parts(self, ticks: int = 200_000) -> Iterator["Log"]:
+        """The whole file, at most `ticks` records at a time."""
+        if ticks < 1:
+            raise InputError(f"a part of {ticks} ticks is empty; ask for 1 or more")
+        for start in range(0, len(self), ticks):
+            yield self.read(start, start + ticks)
+
+    def _open(self) -> BinaryIO:
+        try:
+            return self.path.open("rb")
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot be read ({error.strerror}); check the name") from error
+
+    def _damaged(self, offset: int) -> InputError:
+        fix = f", or keep the part before with `head -c {offset}`" if self._compensators else ""
+        return InputError(f"{self.path}: is damaged after byte {offset}; copy it again{fix}")
+
+    def _read_header(self, file: BinaryIO) -> None:
+        opening = file.read(layout.PREAMBLE.size)
+        if len(opening) < layout.PREAMBLE.size or not opening.startswith(layout.MAGIC):
+            raise InputError(f"{self.path}: is not a pdeloop log; `pdeloop run --log FILE` writes one")
+        version = layout.PREAMBLE.unpack(opening)[1]
+        if version > layout.VERSION:
+            raise InputError(
+                f"{self.path}: has log format {version}, and this pdeloop reads up to {layout.VERSION}; "
+                "upgrade pdeloop"
+            )
+        self.header = json.loads(self._payload(file, layout.PREAMBLE.size))
+        self._dtype = layout.record_dtype(*(self.header[key] for key in ("n_y", "n_u", "n_r")))
+
+    def _payload(self, file: BinaryIO, offset: int) -> bytes:
+        """A chunk's payload: checked if it is whole, and as far as it goes if the file ends in it."""
+        file.seek(offset)
+        _, length, crc = self._unpack(file.read(layout.CHUNK.size), offset)
+        payload = file.read(min(length, os.fstat(file.fileno()).st_size))
+        if len(payload) == length and zlib.crc32(payload) != crc:
+            raise self._damaged(offset)
+        return payload
+
+    def _unpack(self, framing: bytes, offset: int) -> tuple[bytes, int, int]:
+        kind, length, crc, _ = layout.CHUNK.unpack(framing.ljust(layout.CHUNK.size))
+        if framing != layout.framing(kind, length, crc):
+            raise self._damaged(offset)
+        return kind, length, crc
+
+    def _scan(self, file: BinaryIO) -> None:
+        end, offset = os.fstat(file.fileno()).st_size, file.tell()
+        while offset + layout.CHUNK.size <= end:
+            file.seek(offset)
+            framing = file.read(layout.CHUNK.size)
+            if not any(framing):  # a power cut can leave zeros where the last writes should be
+                return
+            kind, length, _ = self._unpack(framing, offset)
+            present = min(length, end - offset - layout.CHUNK.size)
+            if kind == layout.TICKS:
+                self._note_ticks(file, offset, (present - layout.FIRST_TICK.size) // self._dtype.itemsize)
+            elif present < length:
+                return
+            elif kind == layout.COMPENSATOR:
+                self._compensators.append(offset)
+            elif kind == layout.EVENT:
+                self.events.append(json.loads(self._payload(file, offset)))
+            elif kind == layout.SUMMARY:
+                self.summary = json.loads(self._payload(file, offset))
+            offset += layout.CHUNK.size + length
+
+    def _note_ticks(self, file: BinaryIO, offset: int, count: int) -> None:
+        if count > 0:
+            self._firsts.append(layout.FIRST_TICK.unpack(file.read(layout.FIRST_TICK.size))[0])
+            self._offsets.append(offset)
+            self._before.append(self._before[-1] + count)
+
+
+class _Column:
+    """A field of the records, as an attribute."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, log: "Log", owner: type) -> NDArray[Any]:
+        return log.records[self._name]
+
+
+class _Flagged:
+    """One flag of the records, as an attribute."""
+
+    def __init__(self, flag: Flag) -> None:
+        self._flag = int(flag)
+
+    def __get__(self, log: "Log", owner: type) -> NDArray[np.bool_]:
+        return np.asarray(log.records["flags"] & self._flag, dtype=np.bool_)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Log:
+    """Ticks of a run, a row each. Signals have the shape (ticks, channels)."""
+
+    file: LogFile
+    records: Records
+
+    tick, time_ns, flags, state = _Column(), _Column(), _Column(), _Column()
+    y, demand, u, applied, reference = _Column(), _Column(), _Column(), _Column(), _Column()
+    wakeup_us, compute_us, round_trip_us = _Column(), _Column(), _Column()
+    lost, missed, limited = _Flagged(Flag.LOST), _Flagged(Flag.MISSED), _Flagged(Flag.LIMITED)
+    skipped, held = _Flagged(Flag.SKIPPED), _Flagged(Flag.HELD)
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    def __repr__(self) -> str:
+        return f"<Log of {len(self)} ticks from {self.file.path}>"
+
+    @cached_property
+    def t(self) -> NDArray[np.float64]:
+        """The plant's time in seconds: the tick number over the rate."""
+        return np.asarray(self.tick / self.rate_hz)
+
+    @property
+    def armed(self) -> NDArray[np.bool_]:
+        """Whether the loop was armed at the end of each tick."""
+        return np.asarray(self.state == layout.STATES.index("armed"))
+
+    @cached_property
+    def compensator(self) -> Compensator:
+        """The compensator that ran when the file began."""
+        return self.file.compensator()
+
+    @property
+    def rate_hz(self) -> float:
+        """Ticks a second."""
+        return self.file.rate_hz
+
+    @property
+    def header(self) -> dict[str, Any]:
+        """The name, the channels, `settings` and `machine`."""
+        return self.file.header
+
+    @property
+    def events(self) -> list[dict[str, Any]]:
+        """All events of the file, each with `kind`, `tick`, `t` and `time_ns`."""
+        return self.file.events
+
+    @property
+    def summary(self) -> dict[str, Any] | None:
+        """The run's closing summary, if the file has it."""
+        return self.file.summary
+
+
+def read_log(path: str | os.PathLike[str], start: int | None = None, stop: int | None = None) -> Log:
+    """Read a log, or its records from `start` up to `stop`. See `LogFile.parts` for a very long one."""
+    return LogFile(path).read(start, stop)

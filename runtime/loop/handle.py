@@ -1,0 +1,326 @@
+"""A compensator running on a link, in a thread of its own, and the handle that other threads hold."""
+
+import atexit
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from firmware_bridge.errors import LinkError
+from firmware_bridge.wire.link import Link
+from runtime.compensator import Compensator
+from runtime.errors import InputError
+from runtime.log.layout import STATES, Records, record_dtype
+from runtime.log.writer import LogWriter
+from runtime.loop import arming, reasons
+from runtime.loop.engine import _loop
+from runtime.loop.engine._hooks import Injector
+from runtime.loop.engine._loop import Event, Order, Stop
+from runtime.loop.recorder import Recorder
+from runtime.loop.settings import Settings, header
+from runtime.realtime._timing import Histogram
+from runtime.realtime.scheduling import Grant, realtime
+
+HISTORY_S = 60
+HISTORY_TICKS = 60_000  # a slow plant needs more than a minute to warm a compensator
+HISTORY_BYTES = 24_000_000
+TURN_S = 3.0  # the longest that an order waits behind another
+
+_ENGINES = {"lockstep": _loop.LockstepEngine, "host": _loop.HostEngine, "board": _loop.BoardEngine}
+_COUNTS = ("ticks", "missed", "lost", "skipped", "held", "limited", "longest_miss", "trips")
+_LINK_COUNTS = ("frames", "damaged", "stale", "unsent")
+
+
+def history_ticks(rate_hz: float, record_bytes: int) -> int:
+    """How many records a loop keeps, at least."""
+    return int(min(max(HISTORY_S * rate_hz, HISTORY_TICKS), HISTORY_BYTES / record_bytes))
+
+
+class Loop:
+    """Making one greets the plant side and runs the checks; `start`, or entering it, sets it going.
+
+    Every method may be called from any thread, and none of them can delay a tick. `about` joins the
+    settings in the log's header.
+    """
+
+    def __init__(
+        self,
+        compensator: Compensator,
+        link: Link,
+        settings: Settings | None = None,
+        injector: Injector | None = None,
+        about: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.settings = settings = settings or Settings()
+        self.compensator = c = compensator.copy()
+        """The one that runs now. Its state is the loop's: use a copy."""
+        self.swaps = 0
+        self.link = link
+        limits = settings.limits_of(c)
+        self.peer = arming.greet(link, c, settings, limits)
+        self.limits = limits.within(self.peer.u_min, self.peer.u_max)
+        self.header = header(
+            c,
+            settings,
+            self.limits,
+            port=link.url,
+            baud=link.baud,
+            peer=self.peer.kind.name.lower(),
+            **about or {},
+        )
+        self.grants: dict[str, Grant] = {}
+
+        channel = _loop.Channel(link.fd, link.session, c.n_y, c.n_u, self.peer.epoch)
+        self._engine = _ENGINES[settings.clock](
+            c,
+            self.limits,
+            channel,
+            injector,
+            settings.ticks(c.rate_hz),
+            settings.stay,
+            history_ticks(c.rate_hz, record_dtype(c.n_y, c.n_u, c.n_r).itemsize),
+        )
+        self._recorder = None
+        if settings.log is not None:
+            quota = None if settings.log_quota is None else round(settings.log_quota)
+            writer = LogWriter(settings.log, self.header, c.to_bytes(), quota)
+            self._recorder = Recorder(self._engine, writer, self._describe, settings.clock == "lockstep")
+        self._thread = threading.Thread(target=self._run, name="pdeloop loop", daemon=True)
+        self._ended = threading.Event()
+        self._orders = threading.RLock()
+        self._disarms = 0
+        self._result = Stop.NONE
+        self._summary: dict[str, Any] | None = None
+
+    # --- Life
+
+    def start(self) -> Self:
+        """Open the log and begin to tick."""
+        if self._recorder:
+            self._recorder.start()
+        if self.settings.armed:
+            self._engine.post(Order.ARM)
+        self._engine.catch_signals(self.settings.signals)
+        self._thread.start()
+        atexit.register(self.close)  # a script that ends or fails must still leave the plant safe
+        return self
+
+    def wait(self, timeout_s: float | None = None) -> bool:
+        """Wait for the loop to end. Returns whether it has."""
+        return self._ended.wait(timeout_s)
+
+    def stop(self) -> None:
+        """Ask the loop to go safe and end. This returns at once."""
+        self._engine.stop(Stop.STOPPED)
+
+    def close(self, more: Callable[[], Mapping[str, Any]] = dict) -> dict[str, Any]:
+        """Stop the loop, close the link and the log, and return the summary, which `more()` adds to."""
+        self.stop()
+        with self._orders, ExitStack() as last:
+            if self._summary is None:
+                atexit.unregister(self.close)
+                last.callback(self._engine.catch_signals, False)
+                if started := self._thread.ident is not None:
+                    self._thread.join()
+                self.link.close()
+                self._summary = self._summarise()
+                if self._recorder and started:
+                    last.callback(self._recorder.close, self._summary)
+                self._summary |= more()
+            return self._summary
+
+    @property
+    def signal_number(self) -> int:
+        """After `close`, the signal that the loop took in place of its handler, or 0."""
+        return self._engine.signal_number
+
+    def __enter__(self) -> Self:
+        return self.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _run(self) -> None:
+        wanted = self.settings.realtime
+        try:
+            with ExitStack() as stack:
+                if self.settings.clock != "lockstep":
+                    self.grants = stack.enter_context(realtime(wanted))
+                self._result = self._engine.run(wanted.spin_ns)
+        finally:
+            self._ended.set()
+
+    # --- Orders. Each returns once the loop has carried it out.
+
+    def arm(self) -> None:
+        """Begin to send commands. The observer has been following the plant, and goes on from there."""
+        disarms = self._disarms
+        with self._turn():  # a disarm meanwhile has the last word
+            if disarms == self._disarms and self._order(Order.ARM):
+                return
+        if disarms != self._disarms:
+            raise LinkError(
+                f"{self.link.url}: the loop was disarmed meanwhile; arm it again if that is right"
+            )
+        raise LinkError(
+            f"{self.link.url}: the plant side has not confirmed the last stop, so nothing was armed; "
+            "check the cable and the board, then arm again"
+        )
+
+    def disarm(self) -> None:
+        """Go to the safe state. Unless `stay` is set, the loop ends."""
+        self._disarms += 1
+        self._engine.disarm()
+        while self._engine.disarming and self._still_going():
+            pass
+
+    def set_reference(self, values: ArrayLike | None) -> None:
+        """Hold this set point from the next tick on. None returns to the compensator's schedule."""
+        c = self.compensator
+        if not c.n_r:
+            raise InputError(f"{c.name}: has no set points; add a [reference] section to the plant file")
+        try:
+            r = np.zeros(c.n_r) if values is None else np.atleast_1d(np.asarray(values, float))
+        except (TypeError, ValueError, OverflowError):
+            r = np.empty(0)
+        if r.shape != (c.n_r,) or not np.isfinite(r).all():
+            names = ", ".join(signal["name"] for signal in c.signals["r"])
+            raise InputError(f"{c.name}: the set point is {values!r}; give {c.n_r} finite numbers ({names})")
+        self._order(Order.FOLLOW_SCHEDULE if values is None else Order.SET_REFERENCE, r.tolist())
+
+    def swap(self, compensator: Compensator) -> None:
+        """Change to `compensator` between two ticks, having warmed it on the recent ones.
+
+        The reference stays as it is. One that is refused leaves the old one running.
+        """
+        incoming = compensator.copy()
+        with self._orders:
+            arming.check_fit(self.compensator, incoming, self.settings)
+            arming.check_verdict(incoming, self.peer, self.settings.allow_unstable)
+            self._await_service()
+            waiting, number = self._recorder.incoming if self._recorder else {}, self._engine.posted
+            stored = incoming.to_bytes()
+            warmed = arming.warm(incoming, self._engine.records, self.status()["state"] == "armed")
+            waiting[number] = stored
+            if not self._order(Order.SWAP_STEPPER, (), incoming, *warmed):
+                del waiting[number]
+                raise InputError(f"{incoming.name}: {arming.TOO_SLOW}")
+            self.compensator = incoming
+            self.swaps += 1
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """An order that moves the rig is carried out soon or not at all."""
+        if not self._orders.acquire(timeout=TURN_S):
+            raise LinkError(f"{self.link.url}: a swap is under way, so nothing was done; try again after it")
+        try:
+            yield
+        finally:
+            self._orders.release()
+
+    def _order(self, order: Order, *details: Any) -> bool:
+        with self._turn():
+            self._await_service()
+            self._engine.post(order, *details)
+            self._await_service()
+            return not self._engine.refused
+
+    def _await_service(self) -> None:
+        while self._engine.busy:
+            if not self._still_going() and self._engine.busy:
+                raise LinkError(f"{self.link.url}: the loop has ended or was never started; start one")
+
+    def _still_going(self) -> bool:
+        return self._thread.ident is not None and not self.wait(0.001)
+
+    # --- Looking in
+
+    def status(self) -> dict[str, Any]:
+        """The state, its reason and the counts, all of one moment."""
+        now = self._snapshot()
+        reason = int(now["reason"])
+        return {
+            "name": self.compensator.name,
+            "running": not self._ended.is_set(),
+            "state": STATES[now["state"]],
+            "reason": reasons.name(reason),
+            "message": self._sentence(reason, int(now["detail"])),
+            "t": int(now["ticks"]) / self.compensator.rate_hz,
+            **{key: int(now[key]) for key in _COUNTS},
+            "link": {key: int(now[key]) for key in _LINK_COUNTS},
+            "plant_side": {
+                "state": STATES[min(now["plant_state"], len(STATES) - 1)],
+                "reason": reasons.plant_side_name(int(now["plant_reason"])),
+            },
+            "log": self._recorder.status() if self._recorder else None,
+        }
+
+    def recent(self, count: int | None = None, since: int = 0) -> Records:
+        """The newest records, from tick `since` on and at most `count`, with the fields of a log's."""
+        ring = self._engine.records
+        stop = ring.written
+        return ring.read(max(since, 0 if count is None else stop - count, 0), stop)[1]
+
+    def events(self, count: int | None = None) -> list[dict[str, Any]]:
+        """The newest events, at most `count`, as a log has them."""
+        ring = self._engine.events
+        first = 0 if count is None else max(ring.written - count, 0)
+        return [self._describe(event) for event in ring.read(first)[1]]
+
+    @property
+    def histograms(self) -> dict[str, Histogram]:
+        """The three times of each tick so far. They stay empty in lockstep."""
+        engine = self._engine
+        return {"wakeup_us": engine.wakeup, "compute_us": engine.compute, "round_trip_us": engine.round_trip}
+
+    def _snapshot(self) -> np.void:
+        ring = self._engine.statuses
+        while not len(newest := ring.read(ring.written - 1)[1]):
+            pass
+        return newest[-1]  # type: ignore[no-any-return]
+
+    def _sentence(self, reason: int, detail: int) -> str:
+        if reason == Stop.LINK_LOST:
+            return self.link.vanished()
+        return reasons.sentence(reason, detail, self.compensator)
+
+    def _describe(self, event: np.void) -> dict[str, Any]:
+        kind, tick, detail = Event(event["kind"]), int(event["tick"]), int(event["detail"])
+        described: dict[str, Any] = {"kind": kind.name.lower(), "tick": tick}
+        described |= {"t": tick / self.compensator.rate_hz, "time_ns": int(event["time_ns"])}
+        if kind == Event.SET_POINT:
+            described |= {
+                "values": event["values"][: self.compensator.n_r].tolist(),
+                "scheduled": bool(detail),
+            }
+        elif kind == Event.SWAP:
+            described["warmed_from"] = detail
+        elif kind != Event.ARMED:
+            reason = int(event["reason"])
+            described |= {"reason": reasons.name(reason), "message": self._sentence(reason, detail)}
+        return described
+
+    def _summarise(self) -> dict[str, Any]:
+        status, settings = self.status(), self.settings
+        # A signal is the ordinary end of an endless run, and cuts a timed one short.
+        cut_short = self._result >= Stop.INTERRUPTED and settings.ticks(self.compensator.rate_hz) is not None
+        events = self._engine.events.read(0)[1]
+        trips = events[(events["kind"] == Event.SAFE) & (events["reason"] >= Stop.Y_OUT_OF_RANGE)]
+        summary = {
+            "name": status["name"],
+            "ok": bool(self._result) and not reasons.is_fault(self._result) and not cut_short,
+            "stop_reason": reasons.name(self._result),
+            "message": self._sentence(self._result, int(self._snapshot()["detail"])),
+            "clock": settings.clock,
+            "rate_hz": self.compensator.rate_hz,
+            "duration": status["t"],
+            **{key: status[key] for key in (*_COUNTS, "link", "plant_side", "log")},
+            "last_trip": self._describe(trips[-1]) if len(trips) else None,
+        }
+        if settings.clock != "lockstep":
+            summary |= {name: histogram.summary() for name, histogram in self.histograms.items()}
+            summary["realtime"] = self.grants
+        return summary

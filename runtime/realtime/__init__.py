@@ -1,0 +1,1 @@
+"""Real-time scheduling, the pacing of ticks and histograms of their timing."""
