@@ -149,7 +149,7 @@ def test_the_board_clock_ticks_by_itself_and_a_silent_host_trips_the_watchdog():
 
 HOST = """
 import os, signal, sys
-from tests.hil.test_emulator import *
+from tests.hil.emulator.test_emulator import *
 emulator = EmulatorProcess(counter(), record=sys.argv[1])
 link = Link(emulator.port)
 arm(link)

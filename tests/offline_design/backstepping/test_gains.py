@@ -264,7 +264,7 @@ def test_refusals_name_the_cause(settings, changes, message):
 
 
 def test_a_design_that_misses_its_tolerance_says_so(monkeypatch):
-    monkeypatch.setattr("offline_design.backstepping.gains.synthesis.MOST_CELLS", 128)
+    monkeypatch.setattr("offline_design.backstepping.gains.refinement.MOST_CELLS", 128)
     with pytest.warns(RuntimeWarning, match="ABOVE the tolerance.*differ by only"):
         gains = design(spec_of(Lambda=[1.05, 1, -1]))
     assert not gains.certificate.as_dict()["passed"]
