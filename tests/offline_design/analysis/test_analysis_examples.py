@@ -7,7 +7,7 @@ import pytest
 
 from hil.targets import Target
 from offline_design.analysis import Judge, analyse
-from offline_design.analysis.plots import plot_all
+from offline_design.analysis.plots import plot_analysis
 from offline_design.backstepping.gains.synthesis import design
 from offline_design.linear.controllers import linear_controller
 from offline_design.methods import discretise
@@ -88,7 +88,10 @@ def test_a_linear_plant_has_two_pictures(tmp_path):
     compensator = linear_controller(([[0]], [[1]], [[-1]], [[-2]]), 100, plant=([[-1]], [[1]], [[1]], [[0]]))
     found = analyse(None, compensator)
     assert "reflection" not in str(found)
-    assert [path.name for path in plot_all(tmp_path, found) if path.exists()] == ["poles.png", "response.png"]
+    assert [path.name for path in plot_analysis(tmp_path, found) if path.exists()] == [
+        "poles.png",
+        "response.png",
+    ]
 
 
 @pytest.mark.parametrize("mass", [5, 10])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from offline_design.analysis import Judge
-from offline_design.backstepping.gains.margin_design import Tuning, _Search
+from offline_design.backstepping.gains.margin_design import Tuning, _MarginSearch
 from offline_design.backstepping.gains.synthesis import design
 from offline_design.backstepping.kernels.fast_modes import choices_of_modes
 from offline_design.methods import discretise
@@ -56,7 +56,7 @@ def test_a_step_of_the_search_leaves_a_fast_mode_alone():
     )
     plant, plain = spec.plant, design(spec, cells=32)
     slow = choices_of_modes(plant, plant.F)[-1]
-    search = _Search(spec, Tuning("auto", "auto"), slow, slow)
+    search = _MarginSearch(spec, Tuning("auto", "auto"), slow, slow)
     tuning = search.tuning(np.full(search.unknowns, 0.3))
     K, L_xi = tuning.K, tuning.L_xi(plain.C_xi)
     assert min(np.abs(K - plain.K).max(), np.abs(L_xi - plain.L_xi).max()) > 1e-2
