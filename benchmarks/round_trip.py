@@ -45,7 +45,7 @@ def plain_python(compensator: Compensator, seconds: float) -> np.ndarray:
     """What one would write first: sleep, ask, read, step, answer. It has our emulator and our codec."""
     c, trips, decoder = compensator.copy(), [], Decoder()
     with EmulatorProcess(c, realtime=Realtime(cpu=PLANT_CPU)) as emulator, Link(emulator.port) as link:
-        peer = link.greet(make_terms(c.n_y, c.n_u, c.rate_hz, c.latency_ticks, "host", 0.5))
+        peer = link.handshake(make_terms(c.n_y, c.n_u, c.rate_hz, c.latency_ticks, "host", 0.5))
         with serial.Serial(emulator.port, timeout=1) as port, realtime(Realtime(cpu=LOOP_CPU)):
             link.send(Type.ARM, epoch=peer.epoch)
             start = time.perf_counter()

@@ -43,7 +43,7 @@ class Probe:
         self.epoch = self.peer.epoch
 
     def offer(self, **changes: Any) -> Message:
-        """Greet on the usual terms with `changes`, and return the WELCOME."""
+        """Send a HELLO on the usual terms with `changes`, and return the WELCOME."""
         self.terms = self.link.terms = replace(self._usual, **changes)
         welcome = self.link.hello(self.terms, self.patience_s)
         self.epoch = welcome.epoch

@@ -66,7 +66,7 @@ static void serve(void) {
 }
 
 /* Counts the ticks that have come due. A board too slow for the rate says so, and gives up the lost time. */
-static void run_timer(uint32_t now_us) {
+static void run_timer_or_trip(uint32_t now_us) {
     while (!pdl_timer_left(&timer, now_us)) {
         pdl_timer_advance(&timer);
         if (++core.requested - core.tick <= core.terms.watchdog_ticks) continue;
@@ -92,14 +92,18 @@ static void tick(void) {
 
 void pdl_poll(void) {
     uint32_t backlog = core.requested - core.tick, sleep_us = LONGEST_SLEEP_US;
+
+    /* Take a message, unless a few ticks wait to be run first. Then run one tick that is due. */
     if ((!backlog || backlog > SHORT_BACKLOG) && pdl_stream_receive(&incoming)) serve();
-    if (timer_runs) run_timer(pdl_micros());
+    if (timer_runs) run_timer_or_trip(pdl_micros());
     if (core.tick != core.requested) tick();
 
-    /* A little early, so that the actuators have changed by the time that the watchdog is up. */
+    /* Check the watchdog a little early, so that the actuators have changed by the time that it is up. */
     uint32_t now_us = pdl_micros(),
              watchdog_us = wire_core_watch(&core, now_us + core.terms.watchdog_us / 64);
     if (core.state != WIRE_ARMED) follow_core();
+
+    /* Sleep until the watchdog or the next tick needs attention, or a byte comes. */
     if (watchdog_us && watchdog_us < sleep_us) sleep_us = watchdog_us;
     if (timer_runs && pdl_timer_left(&timer, now_us) < sleep_us) sleep_us = pdl_timer_left(&timer, now_us);
     pdl_stream_idle(core.tick != core.requested ? 0 : sleep_us);

@@ -173,6 +173,7 @@ size_t wire_encode(const wire_message *message, uint8_t *frame) {
     uint8_t count = has_values(message->type) ? message->count : 0;
     if (fields < 0 || count > WIRE_MAX_VALUES) return 0;
 
+    /* The packet: header, fields, values and CRC. */
     packet[0] = message->type;
     put16(packet + 1, message->session);
     put32(packet + 3, message->tick);
@@ -210,13 +211,15 @@ static int parse(const uint8_t *packet, size_t size, wire_message *message) {
     message->tick = get32(packet + 3);
     message->count = 0;
 
-    /* Every version's greeting opens with its number, so that a mismatch can be named. */
+    /* Every version's handshake opens with its number, so that a mismatch can be named. */
     if ((packet[0] == WIRE_HELLO || packet[0] == WIRE_WELCOME) && rest && packet[HEADER] != WIRE_VERSION) {
         static const uint8_t blank[27] = {0};
         get_fields(blank, message);
         message->terms.version = packet[HEADER];
         return 1;
     }
+
+    /* What follows the fields must be whole values, and only in a type that has them. */
     rest -= fields;
     if (fields < 0 || rest < 0 || rest % 4 || rest > (has_values(packet[0]) ? 4 * WIRE_MAX_VALUES : 0))
         return 0;
@@ -236,6 +239,7 @@ int wire_decode(wire_decoder *decoder, const uint8_t *data, size_t size, size_t 
     int found = 0;
     while (at < size && !found) {
         uint8_t byte = data[at++];
+        /* Gather bytes up to a zero, which ends a frame. One that is too long is damaged. */
         if (byte) {
             if (held < sizeof decoder->bytes) decoder->bytes[held++] = byte;
             else held = OVERFLOWED;

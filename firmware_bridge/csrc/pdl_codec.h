@@ -25,7 +25,9 @@ extern "C" {
 #define WIRE_MAX_PACKET (38 + 4 * WIRE_MAX_VALUES) /* a WELCOME with its CRC */
 #define WIRE_MAX_FRAME (WIRE_MAX_PACKET + 3)
 
-/* The plant side's types have bit 7 set, so neither side can mistake its own echo for an answer. */
+/* The plant side's types have this bit set, so neither side can mistake its own echo for an answer. */
+#define WIRE_FROM_PLANT_SIDE 0x80
+
 enum {
     WIRE_HELLO = 0x01,
     WIRE_PING = 0x02,
@@ -46,7 +48,7 @@ enum { WIRE_IDLE, WIRE_ARMED, WIRE_SAFE };
 enum { WIRE_FRESH = 1, WIRE_CLAMPED = 2 }; /* the flags of a sample */
 enum { WIRE_RIG, WIRE_SIMULATING_BOARD, WIRE_EMULATOR, WIRE_MATCHED_EMULATOR };
 
-/* Why the plant side is safe. 64 to 127 are free for a board's own faults, 128 to 255 for a host's. */
+/* Why the plant side is safe. */
 enum {
     WIRE_NO_REASON,
     WIRE_STOPPED,
@@ -54,10 +56,31 @@ enum {
     WIRE_BAD_COMMAND,
     WIRE_HOST_LEFT,
     WIRE_BOARD_FAULT,
-    WIRE_OVERRUN
+    WIRE_OVERRUN,
+    WIRE_FIRST_BOARD_FAULT = 64, /* the codes from here on are free for a board's own faults */
+    WIRE_FIRST_HOST_FAULT = 128  /* and those from here on for a host's */
 };
 
-/* Why a greeting was refused. */
+/* The faults that pdeloop gives in a STOP, whether its controller runs on the PC or on a board. */
+enum {
+    WIRE_HOST_Y_OUT_OF_RANGE = 135,
+    WIRE_HOST_Y_NOT_FINITE,
+    WIRE_HOST_U_NOT_FINITE,
+    WIRE_HOST_TOO_MANY_MISSED,
+    WIRE_HOST_MISSED_IN_A_ROW,
+    WIRE_HOST_WATCHDOG,
+    WIRE_HOST_PLANT_SIDE_FAULT,
+    WIRE_HOST_BOARD_RESET,
+    WIRE_HOST_LINK_LOST,
+    WIRE_HOST_LINK_SILENT,
+    WIRE_HOST_LOG_FAILED
+};
+
+#define WIRE_NO_SESSION 0               /* a plant side's, from reset until the first handshake */
+#define WIRE_BEFORE_START 0xFFFFFFFFu   /* the tick before tick 0 */
+#define WIRE_LONGEST_ROUND_TRIP 0xFFFFu /* round_trip_us saturates here; 0 means that none was measured */
+
+/* Why a handshake was refused. */
 enum {
     WIRE_ACCEPTED,
     WIRE_BAD_VERSION,

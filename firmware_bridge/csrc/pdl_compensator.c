@@ -54,6 +54,8 @@ void pdl_compensator_output(const pdl_real *y, const pdl_real *r, pdl_real *u) {
 void pdl_compensator_advance(const pdl_real *y, const pdl_real *r, const pdl_real *applied,
                              const pdl_real *commanded) {
     pdl_real from_queue[PDL_N_U];
+
+    /* The innovation. The last one stands in for lost measurements, for a while. */
     gather(y, r, vector + E);
     add_first(y, PDL_N_U, PDL_N_X, vector);
     if (y) {
@@ -63,11 +65,14 @@ void pdl_compensator_advance(const pdl_real *y, const pdl_real *r, const pdl_rea
     } else if (lost_in_a_row < PDL_BRIDGED_TICKS && ++lost_in_a_row == PDL_BRIDGED_TICKS) {
         copy(stand_in, 0, PDL_N_Y);
     }
+
+    /* The inputs, and the queue of commands moves up by one tick. */
     copy(queue + QUEUED, commanded, PDL_N_U);
     copy(vector + APPLIED, applied ? applied : queue, PDL_N_U);
     copy(vector + COMMANDED, commanded, PDL_N_U);
     copy(queue, queue + PDL_N_U, QUEUED);
 
+    /* The new state, and all of the next output that does not depend on the next y. */
     pdl_multiply(pdl_change, PDL_N_X, WIDTH, vector, change);
     for (int i = 0; i < PDL_N_X; i++) vector[i] += change[i];
     pdl_multiply(pdl_output, PDL_N_U + PDL_N_Y, PDL_N_X, vector, ahead);

@@ -5,6 +5,7 @@
 
 #include "pdl_compensator.h"
 #include "pdl_host.h"
+#include "pdl_limiter.h"
 #include "pdl_port.h"
 #include "pdl_stream.h"
 #include "pdl_timer.h"
@@ -12,12 +13,12 @@
 #define REPEAT_US 100000u
 #define SILENCE_US 5000000u
 
-enum { Y_OUT_OF_RANGE = 128 + 7, Y_NOT_FINITE }; /* a host's reasons, numbered as the PC's loop does */
+enum { PROBE_SESSION = 1, FIRST_REAL_SESSION };
 
 static const float u_safe[PDL_N_U] = PDL_U_SAFE, u_min[PDL_N_U] = PDL_U_MIN, u_max[PDL_N_U] = PDL_U_MAX;
 static const float u_step[PDL_N_U] = PDL_U_STEP, y_min[PDL_N_Y] = PDL_Y_MIN, y_max[PDL_N_Y] = PDL_Y_MAX;
 
-static enum { PROBING, GREETING, RUNNING, STOPPED } phase;
+static enum { PROBING, HANDSHAKE, RUNNING, STOPPED } phase;
 static wire_host host;
 static wire_message message;
 static pdl_timer timer;
@@ -31,7 +32,7 @@ static void send_frames(void) {
     sent_us = pdl_micros();
 }
 
-static void greet(uint16_t session, uint8_t n_y) {
+static void send_hello(uint16_t session, uint8_t n_y) {
     message.type = WIRE_HELLO;
     message.session = host.session = session;
     message.tick = 0;
@@ -41,10 +42,10 @@ static void greet(uint16_t session, uint8_t n_y) {
     send_frames();
 }
 
-/* A greeting that is sure to be refused: the moment of its answer picks a session unlike the last one. */
+/* A HELLO that is sure to be refused: the moment of its answer picks a session unlike the last one. */
 static void probe(void) {
     phase = PROBING;
-    greet(1, 0);
+    send_hello(PROBE_SESSION, 0);
 }
 
 void pdl_start(void) {
@@ -74,11 +75,14 @@ static int shares_u_safe(void) {
 
 static void on_welcome(void) {
     if (phase == PROBING) {
-        phase = GREETING;
-        greet((uint16_t)(2 + pdl_micros() % 0xFFFE), PDL_N_Y);
+        /* The plant side is there: begin the real handshake. */
+        phase = HANDSHAKE;
+        send_hello((uint16_t)(FIRST_REAL_SESSION + pdl_micros() % (UINT16_MAX - PROBE_SESSION)), PDL_N_Y);
     } else if (message.refusal || message.terms.version != WIRE_VERSION || message.kind == WIRE_RIG) {
+        /* Refused, or a real rig: keep asking, with a new session if this one cannot be had. */
         if (message.refusal == WIRE_BUSY) phase = PROBING;
     } else {
+        /* Accepted: if both sides agree on u_safe, start from rest, arm, and ask for tick 0. */
         phase = RUNNING;
         wire_host_init(&host, host.session, PDL_N_Y, PDL_N_U, message.epoch);
         if (!shares_u_safe()) { /* one tick, unarmed, so that the plant side has a session to report */
@@ -97,21 +101,19 @@ static void on_welcome(void) {
     }
 }
 
-static pdl_real clamp(pdl_real value, pdl_real low, pdl_real high) {
-    return value < low ? low : value > high ? high : value;
-}
-
-/* While ticks are missed the ramp takes one step in all, or the actuator would get the whole as a jump. */
 static void send_command(const pdl_real *y, const pdl_real *r, int missed) {
     pdl_real u[PDL_N_U];
     double to_send[PDL_N_U];
+
+    /* Step and limit. */
     pdl_compensator_output(y, r, u);
     for (int i = 0; i < PDL_N_U; i++) {
-        pdl_real reachable = clamp(u[i], commanded[i] - u_step[i], commanded[i] + u_step[i]);
-        if (missed) reachable = clamp(reachable, unmissed[i] - u_step[i], unmissed[i] + u_step[i]);
-        to_send[i] = commanded[i] = clamp(reachable, u_min[i], u_max[i]);
+        commanded[i] = pdl_limit(u[i], commanded[i], unmissed[i], missed, u_step[i], u_min[i], u_max[i]);
         if (!missed) unmissed[i] = commanded[i];
+        to_send[i] = commanded[i];
     }
+
+    /* Write: ARM until it is confirmed, the command, and in lockstep the request for the next sample. */
     frames_size = host.state == WIRE_ARMED ? 0 : wire_host_arm(&host, frames);
     frames_size += wire_host_command(&host, next_tick + PDL_LATENCY, to_send, frames + frames_size);
     if (PDL_CLOCK == WIRE_LOCKSTEP) frames_size += wire_host_tick(&host, next_tick + 1, frames + frames_size);
@@ -119,20 +121,26 @@ static void send_command(const pdl_real *y, const pdl_real *r, int missed) {
 }
 
 /* `values` is NULL if the newest sample was lost. */
-static void on_tick(const float *values) {
+static void run_tick_or_trip(const float *values) {
     pdl_real y[PDL_N_Y], applied[PDL_N_U], r[PDL_N_R + 1];
+
+    /* Read the sample, and trip on a bad measurement. */
     for (int i = 0; values && i < PDL_N_U; i++) applied[i] = values[PDL_N_Y + i];
     for (int i = 0; values && i < PDL_N_Y; i++) {
         y[i] = values[i];
         if (isfinite(values[i]) && values[i] >= y_min[i] && values[i] <= y_max[i]) continue;
-        pdl_trip(isfinite(values[i]) ? Y_OUT_OF_RANGE : Y_NOT_FINITE);
+        pdl_trip(isfinite(values[i]) ? WIRE_HOST_Y_OUT_OF_RANGE : WIRE_HOST_Y_NOT_FINITE);
         return;
     }
+
+    /* Coast over the ticks whose samples never came. */
     for (;; next_tick++) {
         pdl_compensator_reference((pdl_real)next_tick / PDL_RATE_HZ, r);
         if (next_tick == host.tick) break;
         pdl_compensator_advance(0, r, 0, commanded);
     }
+
+    /* Answer this tick, and only then do the long work of advancing the state. */
     int held = next_tick >= (PDL_LATENCY ? PDL_LATENCY : 1) && !(message.flags & WIRE_FRESH);
     send_command(values ? y : 0, r, !values || held);
     pdl_compensator_advance(values ? y : 0, r, values && PDL_LATENCY ? applied : 0, commanded);
@@ -140,7 +148,7 @@ static void on_tick(const float *values) {
 }
 
 static void on_message(void) {
-    if (phase == PROBING || phase == GREETING) {
+    if (phase == PROBING || phase == HANDSHAKE) {
         if (message.type == WIRE_WELCOME && message.session == host.session) on_welcome();
         return;
     }
@@ -152,11 +160,12 @@ static void on_message(void) {
         pdl_trip(WIRE_STOPPED);
     } else if (news == WIRE_GOT_SAMPLE || news == WIRE_GOT_GAP) {
         heard_us = pdl_micros();
-        on_tick(news == WIRE_GOT_SAMPLE ? message.values : 0);
+        run_tick_or_trip(news == WIRE_GOT_SAMPLE ? message.values : 0);
     }
 }
 
-static uint32_t lead(uint32_t now_us) {
+/* On the host clock this board's timer leads. Returns the time until the next tick. */
+static uint32_t request_due_tick(uint32_t now_us) {
     uint8_t frame[16];
     if (!pdl_timer_left(&timer, now_us)) {
         for (; !pdl_timer_left(&timer, now_us); requested++) pdl_timer_advance(&timer);
@@ -169,7 +178,9 @@ void pdl_poll(void) {
     uint32_t sleep_us = REPEAT_US;
     if (pdl_stream_receive(&message)) on_message();
     uint32_t now_us = pdl_micros();
-    if (phase == RUNNING && PDL_CLOCK == WIRE_HOST_CLOCK) sleep_us = lead(now_us);
+    if (phase == RUNNING && PDL_CLOCK == WIRE_HOST_CLOCK) sleep_us = request_due_tick(now_us);
+
+    /* Start again after a long silence, and repeat the last frames after a short one. */
     if (phase == RUNNING && now_us - heard_us > SILENCE_US + 2 * timer.period_us) probe();
     else if (phase != STOPPED && now_us - sent_us > REPEAT_US) send_frames();
     pdl_stream_idle(sleep_us < REPEAT_US ? sleep_us : REPEAT_US);

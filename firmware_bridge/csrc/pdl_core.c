@@ -4,7 +4,6 @@
 #include <float.h>
 #include <string.h>
 
-#define BEFORE_START 0xFFFFFFFFu
 #define RATE_TOLERANCE 1e-6f
 
 static int is_finite(float value) { return value >= -FLT_MAX && value <= FLT_MAX; }
@@ -14,7 +13,7 @@ static wire_slot *slot_of(wire_core *core, uint32_t tick) { return &core->queue[
 void wire_core_init(wire_core *core, const wire_config *config) {
     memset(core, 0, sizeof *core);
     core->config = *config;
-    core->tick = core->requested = BEFORE_START;
+    core->tick = core->requested = WIRE_BEFORE_START;
     memcpy(core->applied, config->u_safe, sizeof core->applied);
 }
 
@@ -46,7 +45,7 @@ void wire_core_status(const wire_core *core, wire_message *status) {
 }
 
 /* Returns why the terms are refused, having put this side's own value or limit in place of the host's. */
-static uint8_t judge(const wire_config *config, wire_terms *terms) {
+static uint8_t check_terms(const wire_config *config, wire_terms *terms) {
     uint32_t longest_us = config->max_watchdog_us ? config->max_watchdog_us : WIRE_LONGEST_WATCHDOG_US;
     int same_version = terms->version == WIRE_VERSION;
     int same_channels = terms->n_y == config->n_y && terms->n_u == config->n_u;
@@ -55,6 +54,7 @@ static uint8_t judge(const wire_config *config, wire_terms *terms) {
     int rate_fits = asked_hz >= 1e-3f && asked_hz >= own_hz * (1 - RATE_TOLERANCE) &&
                     asked_hz <= (most_hz > 0 ? most_hz : FLT_MAX);
 
+    /* The wrong kind of plant: answer with all of this side's values, which is how a host probes it. */
     terms->version = WIRE_VERSION;
     terms->n_y = config->n_y;
     terms->n_u = config->n_u;
@@ -64,6 +64,8 @@ static uint8_t judge(const wire_config *config, wire_terms *terms) {
         terms->watchdog_us = longest_us;
         return !same_version ? WIRE_BAD_VERSION : !same_channels ? WIRE_BAD_CHANNELS : WIRE_BAD_RATE;
     }
+
+    /* The right kind, so only the session's own terms can be beyond it. */
     if (terms->latency > WIRE_MAX_LATENCY) {
         terms->latency = WIRE_MAX_LATENCY;
         return WIRE_BAD_LATENCY;
@@ -77,9 +79,11 @@ static uint8_t judge(const wire_config *config, wire_terms *terms) {
     return WIRE_ACCEPTED;
 }
 
-static unsigned greet(wire_core *core, const wire_message *hello, wire_message *welcome) {
+static unsigned answer_hello(wire_core *core, const wire_message *hello, wire_message *welcome) {
     const wire_config *config = &core->config;
     size_t size = config->n_u * sizeof(float);
+
+    /* Describe this side, whatever the answer will be. */
     wire_core_status(core, welcome);
     welcome->type = WIRE_WELCOME;
     welcome->session = hello->session;
@@ -90,8 +94,10 @@ static unsigned greet(wire_core *core, const wire_message *hello, wire_message *
     memcpy(welcome->values, config->u_safe, size);
     memcpy(welcome->values + config->n_u, config->u_min, size);
     memcpy(welcome->values + 2 * config->n_u, config->u_max, size);
+
+    /* Refuse bad terms, and any new session while armed. A repeated HELLO changes nothing. */
     welcome->terms = hello->terms;
-    welcome->refusal = judge(config, &welcome->terms);
+    welcome->refusal = check_terms(config, &welcome->terms);
     if (welcome->refusal) return WIRE_DO_REPLY;
     if (hello->session == core->session) {
         welcome->terms = core->terms;
@@ -102,12 +108,14 @@ static unsigned greet(wire_core *core, const wire_message *hello, wire_message *
         welcome->refusal = WIRE_BUSY;
         return WIRE_DO_REPLY;
     }
+
+    /* Open the new session. */
     core->terms = welcome->terms;
     core->former_session = core->session; /* a straggling HELLO must not bring it back */
     core->session = hello->session;
     core->open = 1;
     core->started = 0;
-    core->tick = core->requested = BEFORE_START;
+    core->tick = core->requested = WIRE_BEFORE_START;
     core->period_us = (uint32_t)(1e6f / core->terms.rate_hz + 0.5f);
     core->round_trip_us = 0;
     return WIRE_DO_REPLY | WIRE_DO_BEGIN;
@@ -134,14 +142,19 @@ static void hold(wire_core *core, uint32_t tick, const float *u) {
 
 static void time_round_trip(wire_core *core, uint32_t ticks_ago, uint32_t now_us) {
     uint32_t trip_us = now_us - core->sampled_us;
-    if (ticks_ago && (ticks_ago > 0xFFFF || core->period_us > 0xFFFF)) trip_us = 0xFFFF;
-    if (trip_us < 0xFFFF) trip_us += ticks_ago * core->period_us;
-    core->round_trip_us = (uint16_t)(trip_us > 0xFFFF ? 0xFFFF : trip_us ? trip_us : 1);
+    /* Each factor is bounded first, so that the product cannot overflow. */
+    if (ticks_ago && (ticks_ago > UINT16_MAX || core->period_us > UINT16_MAX))
+        trip_us = WIRE_LONGEST_ROUND_TRIP;
+    if (trip_us < WIRE_LONGEST_ROUND_TRIP) trip_us += ticks_ago * core->period_us;
+    if (trip_us > WIRE_LONGEST_ROUND_TRIP) trip_us = WIRE_LONGEST_ROUND_TRIP;
+    core->round_trip_us = (uint16_t)(trip_us ? trip_us : 1);
 }
 
 /* Returns whether the command was taken. */
-static int take(wire_core *core, const wire_message *command, uint32_t now_us) {
+static int accept_command_or_trip(wire_core *core, const wire_message *command, uint32_t now_us) {
     int32_t ahead = wire_since(command->tick, core->tick), latency = core->terms.latency;
+
+    /* Drop a command that is out of turn, and trip on one that is not finite. */
     if (core->state != WIRE_ARMED || !core->started || command->count != core->config.n_u ||
         ahead > latency || wire_since(command->tick, core->held_tick) <= 0)
         return 0;
@@ -150,6 +163,8 @@ static int take(wire_core *core, const wire_message *command, uint32_t now_us) {
         wire_core_trip(core, WIRE_BAD_COMMAND);
         return 0;
     }
+
+    /* Apply it now, or queue it for its tick. */
     if (latency == 0) {
         hold(core, command->tick, command->values);
     } else {
@@ -160,18 +175,23 @@ static int take(wire_core *core, const wire_message *command, uint32_t now_us) {
         slot->tick = command->tick;
         memcpy(slot->u, command->values, command->count * sizeof(float));
     }
+
+    /* Feed the watchdog, and keep the statistics. */
     if (ahead < (latency ? 1 : 0)) core->late++;
     core->fed_us = now_us;
     time_round_trip(core, (uint32_t)latency - (uint32_t)ahead, now_us);
     return 1;
 }
 
-static unsigned request(wire_core *core, uint32_t tick) {
+static unsigned request_tick(wire_core *core, uint32_t tick) {
+    /* On the board's clock, the one TICK that counts starts the timer. */
     if (core->terms.clock == WIRE_BOARD_CLOCK) {
-        if (core->started || core->requested != BEFORE_START || tick != 0) return 0;
+        if (core->started || core->requested != WIRE_BEFORE_START || tick != 0) return 0;
         core->requested = 0;
         return WIRE_DO_TICKS | WIRE_DO_TIMER;
     }
+
+    /* Otherwise run up to a new tick, or repeat the sample of the present one. */
     if (wire_since(tick, core->requested) > 0) {
         core->requested = tick;
         return WIRE_DO_TICKS;
@@ -181,19 +201,21 @@ static unsigned request(wire_core *core, uint32_t tick) {
 
 unsigned wire_core_receive(wire_core *core, const wire_message *message, uint32_t now_us,
                            wire_message *reply) {
-    if (message->type & 0x80 || !message->session) return 0;
+    if (message->type & WIRE_FROM_PLANT_SIDE || message->session == WIRE_NO_SESSION) return 0;
     wire_core_watch(core, now_us); /* a command that comes after the deadline must not rescue the run */
-    if (message->type == WIRE_HELLO) return greet(core, message, reply);
-    if (!core->session) {
+    if (message->type == WIRE_HELLO) return answer_hello(core, message, reply);
+
+    /* After a reset, tell a host that its session is gone. Otherwise heed the open session alone. */
+    if (core->session == WIRE_NO_SESSION) {
         wire_core_status(core, reply);
         return WIRE_DO_REPLY;
     }
     if (message->session != core->session || !core->open) return 0;
 
     switch (message->type) {
-    case WIRE_TICK: return request(core, message->tick);
+    case WIRE_TICK: return request_tick(core, message->tick);
     case WIRE_COMMAND:
-        if (take(core, message, now_us)) core->commands++;
+        if (accept_command_or_trip(core, message, now_us)) core->commands++;
         else core->rejected++;
         return 0;
     case WIRE_PING:
@@ -223,11 +245,13 @@ void wire_core_tick(wire_core *core) {
     core->started = 1;
     if (core->state != WIRE_ARMED) return;
 
-    /* With no latency the sample reports the tick that has just ended. */
+    /* Take up the queued command. With no latency the sample reports the tick that has just ended. */
     uint32_t due = core->terms.latency ? core->tick : core->tick - 1;
     wire_slot *slot = slot_of(core, core->tick);
     if (slot->full && wire_since(slot->tick, core->held_tick) > 0) hold(core, slot->tick, slot->u);
     slot->full = 0;
+
+    /* Without the command that is due, the input is stale, and in time the watchdog trips. */
     if (core->held_tick != due) core->flags &= (uint8_t)~WIRE_FRESH;
     if (wire_since(due, core->held_tick) >= (int32_t)core->terms.watchdog_ticks)
         wire_core_trip(core, WIRE_WATCHDOG);

@@ -35,7 +35,7 @@ typedef struct {
 typedef struct {
     wire_config config;
     wire_terms terms; /* of the session */
-    uint16_t session; /* 0 from reset until the first greeting */
+    uint16_t session; /* 0 from reset until the first handshake */
     uint8_t open, started, state, reason, epoch, flags;
     uint32_t tick;                    /* the present one; 0xFFFFFFFF before tick 0 */
     uint32_t requested;               /* the newest tick that the host asked for */

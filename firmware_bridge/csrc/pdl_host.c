@@ -7,11 +7,11 @@ void wire_host_init(wire_host *host, uint16_t session, uint8_t n_y, uint8_t n_u,
                         .n_u = n_u,
                         .epoch = epoch,
                         .armed_epoch = epoch,
-                        .tick = 0xFFFFFFFFu};
+                        .tick = WIRE_BEFORE_START};
 }
 
 /* Within an epoch the state only moves on to armed, so an overtaken report can be told from a new one. */
-static void hear(wire_host *host, const wire_message *message) {
+static void note_state(wire_host *host, const wire_message *message) {
     int8_t newer = (int8_t)(uint8_t)(message->epoch - host->epoch);
     if (newer < 0 || (newer == 0 && host->state == WIRE_ARMED)) return;
     host->epoch = message->epoch;
@@ -21,12 +21,12 @@ static void hear(wire_host *host, const wire_message *message) {
 
 wire_news wire_host_accept(wire_host *host, const wire_message *message) {
     uint8_t type = message->type;
-    if (type == WIRE_STATUS && message->session == 0) return WIRE_GOT_RESET;
+    if (type == WIRE_STATUS && message->session == WIRE_NO_SESSION) return WIRE_GOT_RESET;
     if (message->session == host->session) {
         int newer = wire_since(message->tick, host->tick) > 0;
         if (type == WIRE_SAMPLE && newer && message->count == host->n_y + host->n_u) {
             host->tick = message->tick;
-            hear(host, message);
+            note_state(host, message);
             return WIRE_GOT_SAMPLE;
         }
         if (type == WIRE_GAP && newer) {
@@ -34,7 +34,7 @@ wire_news wire_host_accept(wire_host *host, const wire_message *message) {
             return WIRE_GOT_GAP;
         }
         if (type == WIRE_STATUS) {
-            hear(host, message);
+            note_state(host, message);
             return WIRE_GOT_STATUS;
         }
     }

@@ -13,7 +13,7 @@ System = TypeVar("System", ModelRole, ControllerRole)
 PROBE_TICKS = 2000
 WORST_ERROR = 1e-2
 NEUTRAL = 1e-7  # growth in a tick that float cannot tell from none
-MEND = "use --precision double, fewer states or a lower rate"
+FIX = "use --precision double, fewer states or a lower rate"
 
 
 def rounded(system: System) -> System:
@@ -24,7 +24,7 @@ def rounded(system: System) -> System:
     matrices["A"] = system.A - identity
     for name, matrix in matrices.items():
         if np.abs(matrix).max(initial=0) > np.finfo(np.float32).max:
-            raise FirmwareError(f"{name} has entries beyond the range of float; rescale it, or {MEND}")
+            raise FirmwareError(f"{name} has entries beyond the range of float; rescale it, or {FIX}")
         matrices[name] = matrix.astype(np.float32).astype(float)
     matrices["A"] += identity
     return replace(system, **matrices)
@@ -63,7 +63,7 @@ def float_error(system: ModelRole | ControllerRole) -> float:
     if after > before:
         raise FirmwareError(
             f"the {system.name} is unstable in float: rounding takes it from {before} growing modes to "
-            f"{after}; {MEND}"
+            f"{after}; {FIX}"
         )
     with np.errstate(all="ignore"):
         single, double = _response(system, np.float32), _response(system, np.float64)
@@ -73,6 +73,6 @@ def float_error(system: ModelRole | ControllerRole) -> float:
     if not error <= WORST_ERROR:
         raise FirmwareError(
             f"the {system.name} is too sensitive for float: its output is off by {error:.2g} of its peak, "
-            f"and {WORST_ERROR:g} is allowed; {MEND}"
+            f"and {WORST_ERROR:g} is allowed; {FIX}"
         )
     return error

@@ -73,7 +73,7 @@ class ControllerRole:
 
     name: ClassVar[str] = "controller"
     sources: ClassVar[tuple[str, ...]] = (
-        *("pdl_host.h", "pdl_host.c", "pdl_controller.c"),
+        *("pdl_host.h", "pdl_host.c", "pdl_limiter.h", "pdl_controller.c"),
         *("pdl_matrix.h", "pdl_compensator.h", "pdl_compensator.c"),
     )
 

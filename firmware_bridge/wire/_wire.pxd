@@ -22,7 +22,7 @@ cdef extern from "firmware_bridge/csrc/pdl_codec.h" nogil:
         WIRE_RIG, WIRE_SIMULATING_BOARD, WIRE_EMULATOR, WIRE_MATCHED_EMULATOR
     enum:
         WIRE_NO_REASON, WIRE_STOPPED, WIRE_WATCHDOG, WIRE_BAD_COMMAND, WIRE_HOST_LEFT
-        WIRE_BOARD_FAULT, WIRE_OVERRUN
+        WIRE_BOARD_FAULT, WIRE_OVERRUN, WIRE_FIRST_HOST_FAULT
 
     ctypedef struct wire_terms:
         uint8_t version, n_y, n_u, clock

@@ -1,5 +1,5 @@
 # distutils: sources = firmware_bridge/csrc/pdl_codec.c
-"""The C codec, for Python: greetings, checks and tests. The loop and the emulator call the C directly."""
+"""The C codec, for Python: handshakes, checks and tests. The loop and the emulator call the C directly."""
 
 from libc.string cimport memset
 

@@ -1,4 +1,4 @@
-"""The controller's end of a link: greet the plant side, time it, and hand the descriptor to the loop."""
+"""The controller's end of a link: do the handshake, time the link, and hand the descriptor to the loop."""
 
 import contextlib
 import math
@@ -15,8 +15,8 @@ from firmware_bridge.wire._wire import Decoder, encode
 from firmware_bridge.wire.messages import VERSION, Clock, Kind, Message, Refusal, Terms, Type
 from firmware_bridge.wire.port import DEFAULT_BAUD, Port
 
-GREETING_INTERVAL_S = 0.1
-GREETING_TIMEOUT_S = 8.0  # outlasts a bootloader, and the watchdog of a lockstep host that was killed
+HANDSHAKE_INTERVAL_S = 0.1
+HANDSHAKE_TIMEOUT_S = 8.0  # outlasts a bootloader, and the watchdog of a lockstep host that was killed
 LOCKSTEP_SILENCE_S = 5.0
 BITS_PER_BYTE = 10  # 8N1
 # The rates to suggest. 230400 and its multiples are left out: a board's 16 MHz do not divide into them.
@@ -99,7 +99,7 @@ def _mismatch(ours: Terms, welcome: Message) -> str:
         f"the controller asks for {ours.watchdog_us / 1e3:g} ms; shorten it",
         Refusal.BUSY: "the other side is armed by another controller; stop that one first",
     }
-    return texts.get(welcome.refusal, f"the other side refuses the greeting with code {welcome.refusal}")
+    return texts.get(welcome.refusal, f"the other side refuses the handshake with code {welcome.refusal}")
 
 
 class Link(Port):
@@ -133,14 +133,14 @@ class Link(Port):
             self._heard = (self._heard + data)[-60:]
             self._inbox.extend(self._decoder.feed(data))
 
-    def hello(self, terms: Terms, timeout_s: float = GREETING_TIMEOUT_S) -> Message:
+    def hello(self, terms: Terms, timeout_s: float = HANDSHAKE_TIMEOUT_S) -> Message:
         """Offer `terms` under a new session number until a WELCOME comes, and return it unjudged."""
         deadline = time.monotonic() + timeout_s
         self.session = (self.session + secrets.randbelow(0xFFFE)) % 0xFFFF + 1
         while True:
             self.write(encode(Message(Type.HELLO, self.session, terms=terms)))
             welcome = self.receive(
-                lambda m: m.type == Type.WELCOME and m.session == self.session, GREETING_INTERVAL_S
+                lambda m: m.type == Type.WELCOME and m.session == self.session, HANDSHAKE_INTERVAL_S
             )
             if welcome:
                 return welcome
@@ -148,11 +148,11 @@ class Link(Port):
                 heard = f"only {self._heard!r} came" if self._heard else "nothing came"
                 speed = f", and at {self.baud} baud" if self.baud else ""
                 raise LinkError(
-                    f"{self.url}: no answer to the greeting in {timeout_s:g} s ({heard}); "
+                    f"{self.url}: no answer to the handshake in {timeout_s:g} s ({heard}); "
                     f"check that pdeloop's firmware or emulator runs there{speed}"
                 )
 
-    def probe(self, timeout_s: float = GREETING_TIMEOUT_S) -> Peer:
+    def probe(self, timeout_s: float = HANDSHAKE_TIMEOUT_S) -> Peer:
         """Ask the plant side for its channels and limits, without starting a session."""
         session = self.session
         try:
@@ -163,14 +163,14 @@ class Link(Port):
             raise LinkError(f"{self.url}: {_mismatch(Terms(), welcome)}")
         return _peer(welcome)
 
-    def greet(
-        self, terms: Terms, u_safe: Sequence[float] | None = None, timeout_s: float = GREETING_TIMEOUT_S
+    def handshake(
+        self, terms: Terms, u_safe: Sequence[float] | None = None, timeout_s: float = HANDSHAKE_TIMEOUT_S
     ) -> Peer:
         """Start a session on `terms`, unarmed. The plant side's safe input must be `u_safe`, if given."""
         deadline = time.monotonic() + timeout_s
         welcome = self.hello(terms, timeout_s)
         while welcome.refusal == Refusal.BUSY and time.monotonic() < deadline:
-            time.sleep(GREETING_INTERVAL_S)
+            time.sleep(HANDSHAKE_INTERVAL_S)
             welcome = self.hello(terms, timeout_s)
         peer = _peer(welcome)
         if (peer.terms.n_y, peer.terms.n_u) != (terms.n_y, terms.n_u):
@@ -178,7 +178,7 @@ class Link(Port):
         if welcome.refusal or peer.terms.version != terms.version:
             raise LinkError(f"{self.url}: {_mismatch(terms, welcome)}")
         if len(welcome.values) != 3 * terms.n_u:
-            raise LinkError(f"{self.url}: the greeting lacks u_safe, u_min or u_max; mend the firmware")
+            raise LinkError(f"{self.url}: the handshake lacks u_safe, u_min or u_max; fix the firmware")
         if u_safe is not None and not all(
             math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-37) for a, b in zip(u_safe, peer.u_safe, strict=True)
         ):

@@ -56,6 +56,9 @@ class Kind(IntEnum):
     MATCHED_EMULATOR = 3
 
 
+FIRST_HOST_FAULT = 128
+
+
 class Reason(IntEnum):
     """Why the plant side is safe. 64 to 127 are a board's own codes, and 128 to 255 a host's."""
 
@@ -69,7 +72,7 @@ class Reason(IntEnum):
 
 
 class Refusal(IntEnum):
-    """Why a greeting was refused."""
+    """Why a handshake was refused."""
 
     ACCEPTED = 0
     VERSION = 1
@@ -85,7 +88,7 @@ def reason_name(code: int) -> str:
     """A short name for any reason code."""
     if code <= max(Reason):
         return Reason(code).name.lower()
-    return f"{'host' if code >= 128 else 'board'}_code_{code}"
+    return f"{'host' if code >= FIRST_HOST_FAULT else 'board'}_code_{code}"
 
 
 @dataclass(frozen=True)

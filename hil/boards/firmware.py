@@ -124,7 +124,7 @@ def _check_loop_in_float(
         matrices = {name: value for name, value in vars(precision.rounded(role)).items() if name[0].isupper()}
         after = _closed_loop(replace(form, **matrices), plant)
     if precision.unstable_poles(after) and not precision.unstable_poles(_closed_loop(form, plant)):
-        raise FirmwareError(f"the closed loop is unstable with the {role.name} in float; {precision.MEND}")
+        raise FirmwareError(f"the closed loop is unstable with the {role.name} in float; {precision.FIX}")
 
 
 def ingredients(

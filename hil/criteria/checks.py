@@ -22,7 +22,7 @@ from offline_design.plantfile.sections.base import (
     listed,
 )
 from runtime.loop import reasons
-from runtime.loop.engine._loop import Stop
+from runtime.loop.engine._telemetry import Stop
 
 TRIPS = tuple(stop.name.lower() for stop in Stop if reasons.is_fault(stop))
 Count = Annotated[Integer, Field(ge=0)]

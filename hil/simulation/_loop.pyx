@@ -8,6 +8,7 @@ from libc.string cimport memcpy, memset
 
 from hil.emulator.faults._faults cimport ARRIVED, HANG_UP, TO_PLANT, Fate, Injector, handover_reach
 from hil.emulator.models._models cimport Rig
+from runtime.compensator.kernels._limiter cimport pdl_limit
 from runtime.compensator.kernels._stepper cimport MAX_CHANNELS, Schedule, Stepper, fpu_flush, fpu_restore
 
 import numpy as np
@@ -179,11 +180,10 @@ cdef class VirtualLoop:
         self.overdue = self.tick - max(self.latency, 1) - self.held
         cdef bint missed = y == NULL or self.overdue > 0
         for i in range(self.n_u):
-            step = self.limits[2, i]
-            self.u[i] = min(max(demand[i], self.u[i] - step), self.u[i] + step)
-            if missed:
-                self.u[i] = min(max(self.u[i], self.u_unmissed[i] - step), self.u_unmissed[i] + step)
-            self.u[i] = min(max(self.u[i], self.limits[0, i]), self.limits[1, i])
+            self.u[i] = pdl_limit(
+                demand[i], self.u[i], self.u_unmissed[i], missed,
+                self.limits[2, i], self.limits[0, i], self.limits[1, i],
+            )
             if not missed:
                 self.u_unmissed[i] = self.u[i]
             limited |= self.u[i] != demand[i]

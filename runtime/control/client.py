@@ -28,7 +28,7 @@ class NoAnswerError(LinkError):
 class Control:
     """A loop in another process: the one at the socket `path`, or else the only one that is running.
 
-    Each order returns the status once it has been carried out. A refusal raises InputError, and a loop
+    Each command returns the status once it has been carried out. A refusal raises InputError, and a loop
     that cannot be reached LinkError. Given the `run` of a status, it addresses that run and no later one.
     """
 
@@ -40,19 +40,19 @@ class Control:
 
     def status(self) -> Status:
         """The state and its reason, the counts, the times, and the newest y, u and reference."""
-        return self._order("status")
+        return self._request("status")
 
     def arm(self) -> Status:
         """Begin to send commands. A loop that trips at once says so in the status."""
-        return self._order("arm")
+        return self._request("arm")
 
     def disarm(self) -> Status:
         """Go to the safe state. The loop then ends, unless it was told to stay."""
-        return self._order("disarm")
+        return self._request("disarm")
 
     def stop(self) -> Status:
         """Go to the safe state, and end the loop."""
-        return self._order("stop")
+        return self._request("stop")
 
     def set_reference(self, values: "ArrayLike | None") -> Status:
         """Hold this set point from the next tick on. None returns to the compensator's schedule."""
@@ -62,11 +62,11 @@ class Control:
             numbers = None if values is None else np.atleast_1d(np.asarray(values, float)).tolist()
         except (TypeError, ValueError, OverflowError):
             raise InputError(f"the set point is {values!r}; give numbers") from None
-        return self._order("set", values=numbers)
+        return self._request("set", values=numbers)
 
     def swap(self, compensator: "Compensator") -> Status:
         """Change to `compensator` between two ticks. One that is refused leaves the old one running."""
-        return self._order("swap", compensator.to_bytes())
+        return self._request("swap", compensator.to_bytes())
 
     def compensator(self) -> "Compensator":
         """A copy, at rest, of the compensator that runs now."""
@@ -85,7 +85,7 @@ class Control:
         channels = (len(status["signals"][group]) for group in ("y", "u", "r"))
         return status, np.frombuffer(data, record_dtype(*channels))
 
-    def _order(self, command: str, payload: bytes = b"", **details: Any) -> Status:
+    def _request(self, command: str, payload: bytes = b"", **details: Any) -> Status:
         return self._ask({"command": command, **details}, payload)[0]
 
     def _ask(self, request: dict[str, Any], payload: bytes = b"") -> tuple[Status, bytes]:

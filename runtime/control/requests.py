@@ -36,7 +36,7 @@ def full_status(loop: Loop) -> dict[str, Any]:
     }
 
 
-class Orders:
+class RequestHandler:
     """Carries out requests, on the threads that bring them. Every answer has the status."""
 
     def __init__(self, loop: Loop) -> None:
@@ -70,7 +70,7 @@ class Orders:
         if time.monotonic() - self._watched_at < LINGER_S:
             self._end_seen.wait(LINGER_S)
 
-    def _settle(self, armed: bool) -> None:
+    def _await_confirmation(self, armed: bool) -> None:
         """Wait for the plant side to confirm a change of state, so that the answer can tell of it."""
         deadline = time.monotonic() + CONFIRMATION_S
         while time.monotonic() < deadline:
@@ -80,7 +80,7 @@ class Orders:
                 return
 
     def _next_tick(self) -> None:
-        """Wait for a record that shows the last order."""
+        """Wait for a record that shows the last request."""
         deadline, tick = time.monotonic() + CONFIRMATION_S, self._loop.status()["ticks"]
         while self._loop.status()["ticks"] == tick and time.monotonic() < deadline:
             if self._loop.wait(0.002):
@@ -88,11 +88,11 @@ class Orders:
 
     def _arm(self, *_: object) -> None:
         self._loop.arm()
-        self._settle(armed=True)
+        self._await_confirmation(armed=True)
 
     def _disarm(self, *_: object) -> None:
         self._loop.disarm()
-        self._settle(armed=False)
+        self._await_confirmation(armed=False)
 
     def _stop(self, *_: object) -> None:
         self._loop.stop()

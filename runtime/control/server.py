@@ -11,7 +11,7 @@ from typing import Self
 from firmware_bridge.errors import LinkError
 from runtime.compensator.archive import MAX_BYTES
 from runtime.control.messages import MAX_REQUEST_BYTES, Connection, MessageError, has_left
-from runtime.control.requests import Answer, Orders
+from runtime.control.requests import Answer, RequestHandler
 from runtime.control.sockets import Listener
 from runtime.errors import InputError
 from runtime.loop.handle import Loop
@@ -27,23 +27,23 @@ class ControlServer:
     def __init__(self, path: str | os.PathLike[str] | None = None, group: str | int | None = None) -> None:
         self._listener = Listener(path, group)
         self.path = self._listener.path
-        self._orders: Orders | None = None
+        self._handler: RequestHandler | None = None
         self._acceptor: threading.Thread | None = None
         self._closing, self._close = socket.socketpair()
         self._open: dict[socket.socket, threading.Thread] = {}  # oldest first; the acceptor's own
 
     def serve(self, loop: Loop) -> None:
         """Begin to answer for `loop`, which has been started."""
-        self._orders = Orders(loop)
+        self._handler = RequestHandler(loop)
         self._acceptor = threading.Thread(
-            target=self._accept, args=(self._orders,), name="pdeloop control", daemon=True
+            target=self._accept, args=(self._handler,), name="pdeloop control", daemon=True
         )
         self._acceptor.start()
 
     def close(self) -> None:
         """Let the answers that are on their way go out, and remove the socket."""
-        if self._orders:
-            self._orders.linger()
+        if self._handler:
+            self._handler.linger()
         self._close.close()
         if self._acceptor:
             self._acceptor.join()
@@ -60,43 +60,45 @@ class ControlServer:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _accept(self, orders: Orders) -> None:
+    def _accept(self, handler: RequestHandler) -> None:
         listener, ready = self._listener.socket, select.poll()
         listener.setblocking(False)
         ready.register(listener, select.POLLIN)
         ready.register(self._closing, select.POLLIN)
         while self._closing.fileno() not in dict(ready.poll()):
             try:
-                self._admit(listener.accept()[0], orders)
+                self._admit(listener.accept()[0], handler)
             except (OSError, RuntimeError):  # out of descriptors or threads, for now
                 time.sleep(0.05)
 
-    def _admit(self, stream: socket.socket, orders: Orders) -> None:
+    def _admit(self, stream: socket.socket, handler: RequestHandler) -> None:
         """At the limit the oldest connection makes way, so that stuck clients cannot shut out a stop."""
         self._open = {other: thread for other, thread in self._open.items() if thread.is_alive()}
         if len(self._open) >= MAX_CONNECTIONS:
             oldest = next(iter(self._open))
             _hang_up(oldest)
             del self._open[oldest]
-        thread = threading.Thread(target=_converse, args=(stream, orders), name="pdeloop order", daemon=True)
+        thread = threading.Thread(
+            target=_converse, args=(stream, handler), name="pdeloop request", daemon=True
+        )
         thread.start()
         self._open[stream] = thread
 
 
-def _converse(stream: socket.socket, orders: Orders) -> None:
+def _converse(stream: socket.socket, handler: RequestHandler) -> None:
     with stream, suppress(OSError):
         connection = Connection(stream, TIMEOUT_S)
-        connection.send(*_answer(stream, connection, orders))
+        connection.send(*_answer(stream, connection, handler))
 
 
-def _answer(stream: socket.socket, connection: Connection, orders: Orders) -> Answer:
+def _answer(stream: socket.socket, connection: Connection, handler: RequestHandler) -> Answer:
     try:
         request = connection.header(MAX_REQUEST_BYTES)
         payload = connection.payload(request, MAX_BYTES if request.get("command") == "swap" else 0)
-        # An order that waited while this process was suspended must not move the rig long afterwards.
+        # A request that waited while this process was suspended must not move the rig long afterwards.
         if request.get("command") not in ("stop", "disarm") and has_left(stream):
             raise LinkError("the client hung up before its request was read; nothing was done")
-        return orders.carry_out(request, payload)
+        return handler.carry_out(request, payload)
     except (InputError, MessageError) as error:
         return {"refused": str(error)}, b""
     except LinkError as error:

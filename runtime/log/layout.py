@@ -27,7 +27,7 @@ Records = NDArray[np.void]
 
 
 class Flag(enum.IntFlag):
-    """What was out of the ordinary in a tick. `_loop_records.pxi` has the same numbers."""
+    """What was out of the ordinary in a tick. `_telemetry.pxd` has the same numbers."""
 
     LOST = 1
     """No finite measurement came, and the observer coasted."""

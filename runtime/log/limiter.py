@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from runtime.compensator.kernels._limiter import limit
 from runtime.compensator.realisation import Array
 from runtime.log.layout import STATES, Flag, Records
 
@@ -14,12 +15,12 @@ class Limiter:
     """Takes the records of one run in order, a part at a time. `limits` are as in a log's header."""
 
     def __init__(self, limits: Mapping[str, Any], rate_hz: float) -> None:
-        def limit(key: str, unbounded: float) -> Array:
+        def channels(key: str, unbounded: float) -> Array:
             return np.array([unbounded if value is None else value for value in limits[key]], float)
 
-        self._range = limit("u_min", -np.inf), limit("u_max", np.inf)
-        self._step = limit("u_rate_max", np.inf) / rate_hz
-        self._last = self._last_unmissed = limit("u_safe", 0)
+        self._range = channels("u_min", -np.inf), channels("u_max", np.inf)
+        self._step = channels("u_rate_max", np.inf) / rate_hz
+        self._last = self._last_unmissed = channels("u_safe", 0)
 
     def commands(self, demand: Array, records: Records) -> Array:
         """What the loop would send for `demand`, each tick going on from the commands that were recorded."""
@@ -28,9 +29,8 @@ class Limiter:
         rows = np.maximum.accumulate(np.r_[0, np.where(missed, 0, np.arange(1, len(records) + 1))])
         unmissed = np.vstack([self._last_unmissed, records["u"]])[rows]
         self._last, self._last_unmissed = earlier[-1], unmissed[-1]
-        u = np.clip(demand, earlier[:-1] - self._step, earlier[:-1] + self._step)
-        u[missed] = np.clip(u, unmissed[:-1] - self._step, unmissed[:-1] + self._step)[missed]
-        return np.where(was_sent(records)[:, None], np.clip(u, *self._range), records["u"])
+        u = limit(demand, earlier[:-1], unmissed[:-1], missed, self._step, *self._range)
+        return np.where(was_sent(records)[:, None], u, records["u"])
 
 
 def was_sent(records: Records) -> NDArray[np.bool_]:

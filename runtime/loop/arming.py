@@ -8,18 +8,18 @@ from runtime.compensator.forgetting import memory_ticks, winds_up
 from runtime.compensator.limits import Limits
 from runtime.errors import InputError
 from runtime.log.replay import feed
-from runtime.loop.engine._loop import Ring
+from runtime.loop.engine._ring import Ring
 from runtime.loop.settings import Settings
 
 TOO_SLOW = "takes too long a step to keep up with the loop; give it fewer states"
 WARMING_ROUNDS = 8
 
 
-def greet(link: Link, compensator: Compensator, settings: Settings, limits: Limits) -> Peer:
+def handshake(link: Link, compensator: Compensator, settings: Settings, limits: Limits) -> Peer:
     """Start a session, unarmed, or refuse a plant side or a link that does not suit the compensator."""
     c = compensator
     terms = make_terms(c.n_y, c.n_u, c.rate_hz, c.latency_ticks, settings.clock, limits.watchdog_s)
-    peer = link.greet(terms, limits.u_safe)
+    peer = link.handshake(terms, limits.u_safe)
     check_verdict(compensator, peer, settings.allow_unstable)
     if settings.check_speed and settings.clock != "lockstep":
         link.check_speed()

@@ -16,9 +16,11 @@ from runtime.errors import InputError
 from runtime.log.layout import STATES, Records, record_dtype
 from runtime.log.writer import LogWriter
 from runtime.loop import arming, reasons
-from runtime.loop.engine import _loop
-from runtime.loop.engine._hooks import Injector
-from runtime.loop.engine._loop import Event, Order, Stop
+from runtime.loop.engine._channel import Channel
+from runtime.loop.engine._hooks import FaultHook
+from runtime.loop.engine._loop import Engine
+from runtime.loop.engine._mailbox import RequestKind
+from runtime.loop.engine._telemetry import Event, Stop
 from runtime.loop.recorder import Recorder
 from runtime.loop.settings import Settings, header
 from runtime.realtime._timing import Histogram
@@ -27,9 +29,8 @@ from runtime.realtime.scheduling import Grant, realtime
 HISTORY_S = 60
 HISTORY_TICKS = 60_000  # a slow plant needs more than a minute to warm a compensator
 HISTORY_BYTES = 24_000_000
-TURN_S = 3.0  # the longest that an order waits behind another
+TURN_S = 3.0  # the longest that a request waits behind another
 
-_ENGINES = {"lockstep": _loop.LockstepEngine, "host": _loop.HostEngine, "board": _loop.BoardEngine}
 _COUNTS = ("ticks", "missed", "lost", "skipped", "held", "limited", "longest_miss", "trips")
 _LINK_COUNTS = ("frames", "damaged", "stale", "unsent")
 
@@ -40,7 +41,7 @@ def history_ticks(rate_hz: float, record_bytes: int) -> int:
 
 
 class Loop:
-    """Making one greets the plant side and runs the checks; `start`, or entering it, sets it going.
+    """Making one runs the handshake and the checks; `start`, or entering it, sets it going.
 
     Every method may be called from any thread, and none of them can delay a tick. `about` joins the
     settings in the log's header.
@@ -51,7 +52,7 @@ class Loop:
         compensator: Compensator,
         link: Link,
         settings: Settings | None = None,
-        injector: Injector | None = None,
+        injector: FaultHook | None = None,
         about: Mapping[str, Any] | None = None,
     ) -> None:
         self.settings = settings = settings or Settings()
@@ -60,7 +61,7 @@ class Loop:
         self.swaps = 0
         self.link = link
         limits = settings.limits_of(c)
-        self.peer = arming.greet(link, c, settings, limits)
+        self.peer = arming.handshake(link, c, settings, limits)
         self.limits = limits.within(self.peer.u_min, self.peer.u_max)
         self.header = header(
             c,
@@ -73,16 +74,17 @@ class Loop:
         )
         self.grants: dict[str, Grant] = {}
 
-        channel = _loop.Channel(link.fd, link.session, c.n_y, c.n_u, self.peer.epoch)
-        self._engine = _ENGINES[settings.clock](
+        channel = Channel(link.fd, link.session, c.n_y, c.n_u, self.peer.epoch, injector)
+        self._engine = Engine(
             c,
             self.limits,
             channel,
-            injector,
+            settings.clock,
             settings.ticks(c.rate_hz),
             settings.stay,
             history_ticks(c.rate_hz, record_dtype(c.n_y, c.n_u, c.n_r).itemsize),
         )
+        self._mailbox, self._telemetry = self._engine.mailbox, self._engine.telemetry
         self._recorder = None
         if settings.log is not None:
             quota = None if settings.log_quota is None else round(settings.log_quota)
@@ -90,7 +92,7 @@ class Loop:
             self._recorder = Recorder(self._engine, writer, self._describe, settings.clock == "lockstep")
         self._thread = threading.Thread(target=self._run, name="pdeloop loop", daemon=True)
         self._ended = threading.Event()
-        self._orders = threading.RLock()
+        self._request_lock = threading.RLock()
         self._disarms = 0
         self._result = Stop.NONE
         self._summary: dict[str, Any] | None = None
@@ -102,8 +104,8 @@ class Loop:
         if self._recorder:
             self._recorder.start()
         if self.settings.armed:
-            self._engine.post(Order.ARM)
-        self._engine.catch_signals(self.settings.signals)
+            self._mailbox.post(RequestKind.ARM)
+        self._mailbox.catch_signals(self.settings.signals)
         self._thread.start()
         atexit.register(self.close)  # a script that ends or fails must still leave the plant safe
         return self
@@ -114,15 +116,15 @@ class Loop:
 
     def stop(self) -> None:
         """Ask the loop to go safe and end. This returns at once."""
-        self._engine.stop(Stop.STOPPED)
+        self._mailbox.stop(Stop.STOPPED)
 
     def close(self, more: Callable[[], Mapping[str, Any]] = dict) -> dict[str, Any]:
         """Stop the loop, close the link and the log, and return the summary, which `more()` adds to."""
         self.stop()
-        with self._orders, ExitStack() as last:
+        with self._request_lock, ExitStack() as last:
             if self._summary is None:
                 atexit.unregister(self.close)
-                last.callback(self._engine.catch_signals, False)
+                last.callback(self._mailbox.catch_signals, False)
                 if started := self._thread.ident is not None:
                     self._thread.join()
                 self.link.close()
@@ -135,7 +137,7 @@ class Loop:
     @property
     def signal_number(self) -> int:
         """After `close`, the signal that the loop took in place of its handler, or 0."""
-        return self._engine.signal_number
+        return self._mailbox.signal_number
 
     def __enter__(self) -> Self:
         return self.start()
@@ -153,13 +155,13 @@ class Loop:
         finally:
             self._ended.set()
 
-    # --- Orders. Each returns once the loop has carried it out.
+    # --- Requests. Each returns once the loop has carried it out.
 
     def arm(self) -> None:
         """Begin to send commands. The observer has been following the plant, and goes on from there."""
         disarms = self._disarms
         with self._turn():  # a disarm meanwhile has the last word
-            if disarms == self._disarms and self._order(Order.ARM):
+            if disarms == self._disarms and self._request(RequestKind.ARM):
                 return
         if disarms != self._disarms:
             raise LinkError(
@@ -173,8 +175,8 @@ class Loop:
     def disarm(self) -> None:
         """Go to the safe state. Unless `stay` is set, the loop ends."""
         self._disarms += 1
-        self._engine.disarm()
-        while self._engine.disarming and self._still_going():
+        self._mailbox.disarm()
+        while self._mailbox.disarming and self._still_going():
             pass
 
     def set_reference(self, values: ArrayLike | None) -> None:
@@ -189,7 +191,9 @@ class Loop:
         if r.shape != (c.n_r,) or not np.isfinite(r).all():
             names = ", ".join(signal["name"] for signal in c.signals["r"])
             raise InputError(f"{c.name}: the set point is {values!r}; give {c.n_r} finite numbers ({names})")
-        self._order(Order.FOLLOW_SCHEDULE if values is None else Order.SET_REFERENCE, r.tolist())
+        self._request(
+            RequestKind.FOLLOW_SCHEDULE if values is None else RequestKind.SET_REFERENCE, r.tolist()
+        )
 
     def swap(self, compensator: Compensator) -> None:
         """Change to `compensator` between two ticks, having warmed it on the recent ones.
@@ -197,15 +201,15 @@ class Loop:
         The reference stays as it is. One that is refused leaves the old one running.
         """
         incoming = compensator.copy()
-        with self._orders:
+        with self._request_lock:
             arming.check_fit(self.compensator, incoming, self.settings)
             arming.check_verdict(incoming, self.peer, self.settings.allow_unstable)
             self._await_service()
-            waiting, number = self._recorder.incoming if self._recorder else {}, self._engine.posted
+            waiting, number = self._recorder.incoming if self._recorder else {}, self._mailbox.posted
             stored = incoming.to_bytes()
-            warmed = arming.warm(incoming, self._engine.records, self.status()["state"] == "armed")
+            warmed = arming.warm(incoming, self._telemetry.records, self.status()["state"] == "armed")
             waiting[number] = stored
-            if not self._order(Order.SWAP_STEPPER, (), incoming, *warmed):
+            if not self._request(RequestKind.SWAP_STEPPER, (), incoming, *warmed):
                 del waiting[number]
                 raise InputError(f"{incoming.name}: {arming.TOO_SLOW}")
             self.compensator = incoming
@@ -213,24 +217,24 @@ class Loop:
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
-        """An order that moves the rig is carried out soon or not at all."""
-        if not self._orders.acquire(timeout=TURN_S):
+        """A request that moves the rig is carried out soon or not at all."""
+        if not self._request_lock.acquire(timeout=TURN_S):
             raise LinkError(f"{self.link.url}: a swap is under way, so nothing was done; try again after it")
         try:
             yield
         finally:
-            self._orders.release()
+            self._request_lock.release()
 
-    def _order(self, order: Order, *details: Any) -> bool:
+    def _request(self, kind: RequestKind, *details: Any) -> bool:
         with self._turn():
             self._await_service()
-            self._engine.post(order, *details)
+            self._mailbox.post(kind, *details)
             self._await_service()
-            return not self._engine.refused
+            return not self._mailbox.refused
 
     def _await_service(self) -> None:
-        while self._engine.busy:
-            if not self._still_going() and self._engine.busy:
+        while self._mailbox.busy:
+            if not self._still_going() and self._mailbox.busy:
                 raise LinkError(f"{self.link.url}: the loop has ended or was never started; start one")
 
     def _still_going(self) -> bool:
@@ -246,8 +250,8 @@ class Loop:
             "name": self.compensator.name,
             "running": not self._ended.is_set(),
             "state": STATES[now["state"]],
-            "reason": reasons.name(reason),
-            "message": self._sentence(reason, int(now["detail"])),
+            "reason": reasons.stop_name(reason),
+            "message": self._stop_message(reason, int(now["detail"])),
             "t": int(now["ticks"]) / self.compensator.rate_hz,
             **{key: int(now[key]) for key in _COUNTS},
             "link": {key: int(now[key]) for key in _LINK_COUNTS},
@@ -260,32 +264,32 @@ class Loop:
 
     def recent(self, count: int | None = None, since: int = 0) -> Records:
         """The newest records, from tick `since` on and at most `count`, with the fields of a log's."""
-        ring = self._engine.records
+        ring = self._telemetry.records
         stop = ring.written
         return ring.read(max(since, 0 if count is None else stop - count, 0), stop)[1]
 
     def events(self, count: int | None = None) -> list[dict[str, Any]]:
         """The newest events, at most `count`, as a log has them."""
-        ring = self._engine.events
+        ring = self._telemetry.events
         first = 0 if count is None else max(ring.written - count, 0)
         return [self._describe(event) for event in ring.read(first)[1]]
 
     @property
     def histograms(self) -> dict[str, Histogram]:
         """The three times of each tick so far. They stay empty in lockstep."""
-        engine = self._engine
-        return {"wakeup_us": engine.wakeup, "compute_us": engine.compute, "round_trip_us": engine.round_trip}
+        times = self._telemetry
+        return {"wakeup_us": times.wakeup, "compute_us": times.compute, "round_trip_us": times.round_trip}
 
     def _snapshot(self) -> np.void:
-        ring = self._engine.statuses
+        ring = self._telemetry.statuses
         while not len(newest := ring.read(ring.written - 1)[1]):
             pass
         return newest[-1]  # type: ignore[no-any-return]
 
-    def _sentence(self, reason: int, detail: int) -> str:
+    def _stop_message(self, reason: int, detail: int) -> str:
         if reason == Stop.LINK_LOST:
             return self.link.vanished()
-        return reasons.sentence(reason, detail, self.compensator)
+        return reasons.stop_message(reason, detail, self.compensator)
 
     def _describe(self, event: np.void) -> dict[str, Any]:
         kind, tick, detail = Event(event["kind"]), int(event["tick"]), int(event["detail"])
@@ -300,20 +304,20 @@ class Loop:
             described["warmed_from"] = detail
         elif kind != Event.ARMED:
             reason = int(event["reason"])
-            described |= {"reason": reasons.name(reason), "message": self._sentence(reason, detail)}
+            described |= {"reason": reasons.stop_name(reason), "message": self._stop_message(reason, detail)}
         return described
 
     def _summarise(self) -> dict[str, Any]:
         status, settings = self.status(), self.settings
         # A signal is the ordinary end of an endless run, and cuts a timed one short.
         cut_short = self._result >= Stop.INTERRUPTED and settings.ticks(self.compensator.rate_hz) is not None
-        events = self._engine.events.read(0)[1]
+        events = self._telemetry.events.read(0)[1]
         trips = events[(events["kind"] == Event.SAFE) & (events["reason"] >= Stop.Y_OUT_OF_RANGE)]
         summary = {
             "name": status["name"],
             "ok": bool(self._result) and not reasons.is_fault(self._result) and not cut_short,
-            "stop_reason": reasons.name(self._result),
-            "message": self._sentence(self._result, int(self._snapshot()["detail"])),
+            "stop_reason": reasons.stop_name(self._result),
+            "message": self._stop_message(self._result, int(self._snapshot()["detail"])),
             "clock": settings.clock,
             "rate_hz": self.compensator.rate_hz,
             "duration": status["t"],

@@ -1,12 +1,10 @@
-"""Why a loop stopped, or left the armed state: a name for programs, and a sentence for the operator."""
+"""Why a loop stopped, or left the armed state: a name for programs, and a message for the operator."""
 
-from firmware_bridge.wire.messages import reason_name
+from firmware_bridge.wire.messages import FIRST_HOST_FAULT, reason_name
 from runtime.compensator import Compensator
-from runtime.loop.engine._loop import Stop
+from runtime.loop.engine._telemetry import Stop
 
-HOST_FAULTS = 128
-
-_SENTENCES = {
+_MESSAGES = {
     Stop.NONE: "",
     Stop.DONE: "ran for the whole duration",
     Stop.STOPPED: "stopped on request",
@@ -31,15 +29,15 @@ _SENTENCES = {
 }
 
 
-def name(reason: int) -> str | None:
+def stop_name(reason: int) -> str | None:
     """The name that summaries and logs use, such as "y_out_of_range"."""
     return Stop(reason).name.lower() if reason else None
 
 
 def plant_side_name(code: int) -> str | None:
     """The name of the reason that a plant side latched, which may be a fault that the host told it of."""
-    if Stop.Y_OUT_OF_RANGE <= code - HOST_FAULTS <= max(Stop):
-        return name(code - HOST_FAULTS)
+    if Stop.Y_OUT_OF_RANGE <= code - FIRST_HOST_FAULT <= max(Stop):
+        return stop_name(code - FIRST_HOST_FAULT)
     return reason_name(code) if code else None
 
 
@@ -48,11 +46,11 @@ def is_fault(reason: int) -> bool:
     return reason >= Stop.Y_OUT_OF_RANGE
 
 
-def sentence(reason: int, detail: int, compensator: Compensator) -> str:
+def stop_message(reason: int, detail: int, compensator: Compensator) -> str:
     """The cause and the fix. `detail` is the channel, or the plant side's code."""
     channels = {
         group: compensator.signals[group][detail]["name"]
         for group in ("y", "u")
         if detail < len(compensator.signals[group])
     }
-    return _SENTENCES[Stop(reason)].format(code=reason_name(detail), **channels)
+    return _MESSAGES[Stop(reason)].format(code=reason_name(detail), **channels)

@@ -9,7 +9,8 @@ import numpy as np
 
 from runtime.errors import InputError
 from runtime.log.writer import LogWriter
-from runtime.loop.engine._loop import Engine, Event, Stop
+from runtime.loop.engine._loop import Engine
+from runtime.loop.engine._telemetry import Event, Stop
 
 INTERVAL_S = 0.1
 CHUNK_TICKS = 2048
@@ -25,13 +26,14 @@ class Recorder:
         describe: Callable[[np.void], dict[str, Any]],
         lossless: bool,
     ) -> None:
-        self._engine, self._writer, self._describe, self._lossless = engine, writer, describe, lossless
+        self._telemetry, self._mailbox = engine.telemetry, engine.mailbox
+        self._writer, self._describe, self._lossless = writer, describe, lossless
         self._next_record = self._next_event = self._written = 0
         self._error: str | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="pdeloop recorder", daemon=True)
         self.incoming: dict[int, bytes] = {}
-        """The compensators of the swaps that it has yet to write, by the number of their order."""
+        """The compensators of the swaps that it has yet to write, by the number of their request."""
 
     def start(self) -> None:
         """Open the log and begin."""
@@ -43,13 +45,13 @@ class Recorder:
             raise InputError(
                 f"{self._writer.path}: cannot be written ({error.strerror}); choose another place"
             ) from error
-        self._engine.records.keep_from(0)
-        self._engine.events.keep_from(0)
+        self._telemetry.records.keep_from(0)
+        self._telemetry.events.keep_from(0)
         self._thread.start()
 
     def status(self) -> dict[str, Any]:
         """The file, how many records it took and how many were dropped, and what went wrong."""
-        passed = self._engine.records.written if self._error else self._next_record
+        passed = self._telemetry.records.written if self._error else self._next_record
         dropped = max(passed - self._written, 0)
         return {
             "path": str(self._writer.path),
@@ -82,24 +84,24 @@ class Recorder:
         except OSError as error:
             self._error = error.strerror or str(error)
             if self._lossless:
-                self._engine.stop(Stop.LOG_FAILED)
+                self._mailbox.stop(Stop.LOG_FAILED)
 
     def _drain(self) -> None:
         # Counted first: every event that precedes one of these records is then among the events read.
-        records = self._engine.records.written
-        first, events = self._engine.events.read(self._next_event)
+        records = self._telemetry.records.written
+        first, events = self._telemetry.events.read(self._next_event)
         for event in events:
             self._write_ticks(int(event["tick"]))
             if event["kind"] == Event.SWAP:
-                self._writer.swap(self._describe(event), self.incoming.pop(int(event["order"])))
+                self._writer.swap(self._describe(event), self.incoming.pop(int(event["request"])))
             else:
                 self._writer.event(self._describe(event))
         self._next_event = first + len(events)
-        self._engine.events.keep_from(self._next_event)
+        self._telemetry.events.keep_from(self._next_event)
         self._write_ticks(records)
 
     def _write_ticks(self, stop: int) -> None:
-        ring = self._engine.records
+        ring = self._telemetry.records
         while self._next_record < stop:
             first, records = ring.read(self._next_record, min(stop, self._next_record + CHUNK_TICKS))
             self._writer.ticks(first, records)

@@ -8,7 +8,7 @@ from libc.math cimport INFINITY, M_PI, NAN, copysign, cos, fabs, isnan, log, rin
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy
 
-from runtime.loop.engine._hooks cimport Injector as Hook
+from runtime.loop.engine._hooks cimport FaultHook
 
 cdef enum:
     QUEUE = 4096  # frames each way; a full queue drops the newest, as a full buffer does
@@ -239,7 +239,7 @@ cdef class Injector:
         return due
 
 
-cdef class HostInjector(Hook):
+cdef class HostInjector(FaultHook):
     """Puts an injector into the loop. The loop calls it once a tick, so delays end on whole ticks."""
 
     cdef Injector injector

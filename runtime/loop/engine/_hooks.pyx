@@ -1,7 +1,7 @@
-"""The place where faults can be injected on the host's side of a link."""
+"""The hook through which faults can be injected on the host's side of a link."""
 
 
-cdef class Injector:
+cdef class FaultHook:
     """Changes nothing. A compiled subclass is called on the loop's thread, in the order of the ticks."""
 
     cdef bint sample(self, uint64_t tick, double* y) noexcept nogil:

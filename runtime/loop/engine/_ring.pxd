@@ -1,4 +1,3 @@
-# C declarations of _ring.h.
 from libc.stdint cimport uint64_t
 
 
@@ -16,3 +15,10 @@ cdef extern from "runtime/loop/engine/_ring.h" nogil:
     void ring_publish(ring* r)
     uint64_t ring_oldest(const ring* r)
     bint ring_full(const ring* r)
+
+
+cdef class Ring:
+    cdef ring data
+    cdef object storage
+
+    cdef void* next_slot(self) noexcept nogil

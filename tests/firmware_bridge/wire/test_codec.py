@@ -99,7 +99,7 @@ def test_a_good_crc_does_not_excuse_a_wrong_shape(packet):
     assert Decoder().feed(stuffed(packet)) == []
 
 
-def test_a_greeting_of_any_version_gives_its_number():
+def test_a_handshake_of_any_version_gives_its_number():
     (welcome,) = Decoder().feed(stuffed(b"\x81\x05\0\0\0\0\0\x09of another shape"))
     assert (welcome.session, welcome.terms.version) == (5, 9)
 

@@ -1,4 +1,4 @@
-"""What goes wrong with ports and greetings on real rigs."""
+"""What goes wrong with ports and handshakes on real rigs."""
 
 import os
 import select
@@ -63,7 +63,7 @@ def rig():
         yield board.port
 
 
-def test_it_keeps_greeting_through_a_bootloaders_noise(terminal):
+def test_it_repeats_the_handshake_through_a_bootloaders_noise(terminal):
     hellos = []
 
     def booting(message):
@@ -72,26 +72,26 @@ def test_it_keeps_greeting_through_a_bootloaders_noise(terminal):
         return b"Bootloader 1.2\r\n\0\xff\xfe" + (stale if len(hellos) < 3 else obliging(message))
 
     with serving(terminal[0], booting), Link(terminal[1]) as link:
-        assert link.greet(TERMS).terms == TERMS
+        assert link.handshake(TERMS).terms == TERMS
         assert len(hellos) >= 3
 
 
 def test_silence_and_a_wrong_baud_rate_are_told_apart(terminal):
     with Link(terminal[1]) as link:
         with pytest.raises(LinkError, match=r"no answer.*nothing came"):
-            link.greet(TERMS, timeout_s=0.1)
+            link.handshake(TERMS, timeout_s=0.1)
         with serving(terminal[0], lambda _: b"login: "), pytest.raises(LinkError, match=r"only b'.*login"):
-            link.greet(TERMS, timeout_s=0.5)
+            link.handshake(TERMS, timeout_s=0.5)
 
 
 def test_its_own_echo_is_no_answer(terminal):
     with serving(terminal[0], encode), Link(terminal[1]) as link, pytest.raises(LinkError, match="no answer"):
-        link.greet(TERMS, timeout_s=0.2)
+        link.handshake(TERMS, timeout_s=0.2)
 
 
 def test_stray_text_does_not_disturb_a_session(rig):
     with Link(rig) as link, open(rig, "wb", buffering=0) as prober:  # noqa: PTH123
-        assert link.greet(TERMS).kind == Kind.RIG
+        assert link.handshake(TERMS).kind == Kind.RIG
         prober.write(b"AT+CGMI\r\n~x~")
         assert len(link.ping(3, 10)) == 3
 
@@ -119,17 +119,17 @@ def test_an_adapter_that_holds_bytes_is_refused_with_the_mend(terminal):
 
     with serving(terminal[0], holding), Link(terminal[1]) as link:
         link.baud = 1_000_000  # as on a real adapter
-        link.greet(make_terms(2, 2, 1000, 1, "host", 0.1))
+        link.handshake(make_terms(2, 2, 1000, 1, "host", 0.1))
         with pytest.raises(LinkError, match=r"round trip is .* allows 1 ms; set latency_ticks = \d+.*doctor"):
             link.check_speed()
-        link.greet(make_terms(2, 2, 1000, 900, "host", 1))
+        link.handshake(make_terms(2, 2, 1000, 900, "host", 1))
         assert link.check_speed() >= 0.005
 
 
 def test_a_slow_baud_rate_is_refused_with_both_mends(terminal):
     with serving(terminal[0], obliging), Link(terminal[1]) as link:
         link.baud = 115200
-        link.greet(make_terms(2, 2, 1000, 1, "board", 0.1))
+        link.handshake(make_terms(2, 2, 1000, 1, "board", 0.1))
         with pytest.raises(LinkError, match=r"needs 570000 baud .* has 115200; use 1000000 .* 202\.1 Hz"):
             link.check_speed()
 
@@ -144,7 +144,7 @@ def test_a_socket_has_no_delay_and_its_closing_is_seen():
     with socket.create_server(("127.0.0.1", 0)) as server:
         link = Link(f"socket://127.0.0.1:{server.getsockname()[1]}")
         with server.accept()[0] as far, serving(far.fileno(), obliging):
-            assert link.greet(TERMS).u_max == (1, 1)
+            assert link.handshake(TERMS).u_max == (1, 1)
         with link, socket.socket(fileno=os.dup(link.fd)) as near:
             assert near.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
             assert link.baud is None
@@ -180,7 +180,7 @@ def test_a_pulled_cable_names_the_path_that_will_last(tmp_path, monkeypatch):
         os.close(master)
         (tmp_path / "usb-Board_42").unlink()
         with pytest.raises(LinkError, match=r"hung up.*use .*usb-Board_42"):
-            link.greet(TERMS)
+            link.handshake(TERMS)
     assert link.fd == -1
 
 
@@ -202,24 +202,24 @@ def test_a_full_buffer_does_not_block_for_ever(terminal):
 )
 def test_a_mismatch_names_both_values(rig, change, message):
     with Link(rig) as link, pytest.raises(LinkError, match=message):
-        link.greet(replace(TERMS, **change))
+        link.handshake(replace(TERMS, **change))
 
 
 def test_another_safe_input_is_a_mismatch(rig):
     with Link(rig) as link, pytest.raises(LinkError, match=r"is \[0, 0\] and the controller's \[0, 0.5\]"):
-        link.greet(TERMS, [0, 0.5])
+        link.handshake(TERMS, [0, 0.5])
 
 
 def test_a_second_host_is_refused_until_the_first_has_closed(rig):
     with Link(rig) as first:
-        peer = first.greet(replace(TERMS, watchdog_us=10_000_000))
+        peer = first.handshake(replace(TERMS, watchdog_us=10_000_000))
         first.send(Type.ARM, epoch=peer.epoch)
         session = first.session
         with pytest.raises(LinkError, match="armed by another"):
-            first.greet(TERMS, timeout_s=0.1)
+            first.handshake(TERMS, timeout_s=0.1)
         first.session = session
     with Link(rig) as second:
-        assert second.greet(TERMS).reason == 4
+        assert second.handshake(TERMS).reason == 4
 
 
 def test_lost_pings_are_reported(terminal):
@@ -227,7 +227,7 @@ def test_lost_pings_are_reported(terminal):
         serving(terminal[0], lambda m: b"" if m.type == Type.PING else obliging(m)),
         Link(terminal[1]) as link,
     ):
-        link.greet(TERMS)
+        link.handshake(TERMS)
         with pytest.raises(LinkError, match="3 of 3 pings were lost"):
             link.ping(timeout_s=0.02)
 

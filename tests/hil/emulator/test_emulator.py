@@ -51,7 +51,7 @@ def counter(latency=1):
 
 
 def arm(link, clock="lockstep", latency=1, watchdog_s=10):
-    peer = link.greet(make_terms(1, 1, 1000, latency, clock, watchdog_s))
+    peer = link.handshake(make_terms(1, 1, 1000, latency, clock, watchdog_s))
     link.send(Type.ARM, epoch=peer.epoch)
     assert link.receive(lambda m: m.type == Type.STATUS, 20)
     return peer
@@ -116,7 +116,7 @@ def test_a_long_record_is_thinned_evenly_and_keeps_its_last_tick(tmp_path):
         EmulatorProcess(counter(), thread=True, record=tmp_path / "r.npz") as emulator,
         Link(emulator.port) as link,
     ):
-        link.greet(make_terms(1, 1, 1000, 1, "lockstep", 1))
+        link.handshake(make_terms(1, 1, 1000, 1, "lockstep", 1))
         sample(link, 300_001)
     record = EmulatorRecord.load(tmp_path / "r.npz")
     assert (record.ticks, record.stride, record.peak, record.final) == (300_002, 8, 300_001, 300_001)
@@ -128,7 +128,7 @@ def test_a_long_record_is_thinned_evenly_and_keeps_its_last_tick(tmp_path):
 
 def test_a_host_that_never_reads_does_not_block_it():
     with EmulatorProcess(counter(), thread=True) as emulator, Link(emulator.port) as link:
-        link.greet(make_terms(1, 1, 1000, 1, "lockstep", 1))
+        link.handshake(make_terms(1, 1, 1000, 1, "lockstep", 1))
         for tick in range(6000):
             link.send(Type.TICK, tick)
         while link.read(0.2):

@@ -193,7 +193,7 @@ def test_a_disarm_passes_a_slow_swap_and_overrules_an_arm_that_waits_for_it(monk
     warming, done, warm = threading.Event(), threading.Event(), arming.warm
     monkeypatch.setattr(arming, "warm", lambda *given: warming.set() or (done.wait(30) and warm(*given)))
     with served(stay=True) as running, ThreadPoolExecutor() as pool:
-        control, lock, queued = Control(), running.loop._orders, threading.Event()
+        control, lock, queued = Control(), running.loop._request_lock, threading.Event()
         swap = pool.submit(control.swap, follower(3))
         assert warming.wait(30)
         with pytest.raises(LinkError, match="another swap"):
@@ -204,7 +204,7 @@ def test_a_disarm_passes_a_slow_swap_and_overrules_an_arm_that_waits_for_it(monk
             "__enter__": lambda _: lock.acquire(),
             "__exit__": lambda *_: lock.release(),
         }
-        running.loop._orders = type("Watched", (), methods)()
+        running.loop._request_lock = type("Watched", (), methods)()
         arm = pool.submit(control.arm)
         assert queued.wait(30) and control.disarm()["state"] == "safe"
         done.set()

@@ -15,7 +15,7 @@ from runtime.errors import InputError
 from runtime.log.reader import read_log
 from runtime.log.replay import replay
 from runtime.loop import reasons
-from runtime.loop.engine._loop import Stop
+from runtime.loop.engine._telemetry import Stop
 from tests.support.scripted_rig import ScriptedRig, lag_controller, run_on
 
 
@@ -185,7 +185,7 @@ def test_the_default_watchdog_leaves_room_at_a_slow_rate():
 
 
 def test_every_reason_has_a_sentence():
-    assert all(reasons.sentence(reason, 0, lag_controller()) for reason in list(Stop)[1:])
+    assert all(reasons.stop_message(reason, 0, lag_controller()) for reason in list(Stop)[1:])
 
 
 @pytest.mark.parametrize("latency", [0, 1, 5])

@@ -1,13 +1,12 @@
-# What the loop tells other threads: a record of each tick, events, and its status.
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t
 
 from runtime.compensator.kernels._stepper cimport MAX_CHANNELS
-
-import numpy as np
+from runtime.loop.engine._ring cimport Ring
+from runtime.realtime._timing cimport Histogram
 
 
 # Why the loop stopped or left the armed state. Logs store the names; new ones go at the end, because a
-# plant side is told a fault as 128 plus its number.
+# plant side is told a fault as WIRE_FIRST_HOST_FAULT plus its number. pdl_codec.h names those codes.
 cpdef enum Stop:
     NONE
     DONE
@@ -75,24 +74,11 @@ cdef inline signals_t signals_of(record_t* record, int n_y, int n_u) noexcept no
 cdef struct event_t:
     uint64_t tick  # the first that it bears on
     int64_t time_ns
-    uint64_t order  # how many orders had been served
+    uint64_t request  # swap: how many requests had been served before it
     int32_t kind
     int32_t reason
     int64_t detail  # safe: the channel or the plant side's code; swap: the tick it was warmed from
-    double values[MAX_CHANNELS]
-
-
-EVENT = np.dtype(
-    [
-        ("tick", "u8"),
-        ("time_ns", "i8"),
-        ("order", "u8"),
-        ("kind", "i4"),
-        ("reason", "i4"),
-        ("detail", "i8"),
-        ("values", "f8", MAX_CHANNELS),
-    ]
-)
+    double values[MAX_CHANNELS]  # set point: the new one
 
 
 cdef struct status_t:
@@ -101,15 +87,17 @@ cdef struct status_t:
     int64_t frames, damaged, stale, unsent
 
 
-STATUS = np.dtype(
-    [
-        (name, "i8")
-        for name in (
-            *("state", "reason", "detail", "plant_state", "plant_reason"),
-            *("ticks", "missed", "lost", "skipped", "held", "limited", "longest_miss", "trips"),
-            *("frames", "damaged", "stale", "unsent"),
-        )
-    ]
-)
+cdef class Telemetry:
+    cdef readonly Ring records, events, statuses
+    cdef readonly Histogram wakeup, compute, round_trip
 
-assert EVENT.itemsize == sizeof(event_t) and STATUS.itemsize == sizeof(status_t)
+    cdef record_t* next_record(self) noexcept nogil
+    cdef void publish_record(
+        self, record_t* record, int64_t wakeup_ns, int64_t compute_ns, int64_t round_trip_ns
+    ) noexcept nogil
+    cdef void publish_status(self, const status_t* status) noexcept nogil
+    cdef void publish_state(self, Event kind, int64_t tick, Stop reason, int64_t detail) noexcept nogil
+    cdef void publish_set_point(self, int64_t tick, const double* r, bint scheduled) noexcept nogil
+    cdef void publish_swap(self, int64_t tick, int64_t warmed_from, uint64_t request) noexcept nogil
+    cdef event_t* next_event(self, Event kind, int64_t tick) noexcept nogil
+    cdef bint recorder_lags(self) noexcept nogil

@@ -1,19 +1,13 @@
-# The ring as an object that owns its memory.
+"""The lock-free ring of _ring.h, as an object that owns its memory."""
+
 from libc.stdint cimport UINT64_MAX, uint8_t, uint64_t
 from libc.string cimport memcpy
-
-from runtime.loop.engine._ring cimport (
-    load_acquire, ring, ring_full, ring_oldest, ring_publish, ring_slot, store_release
-)
 
 import numpy as np
 
 
 cdef class Ring:
     """The newest records of one dtype, numbered from 0. The loop writes, and any thread may read."""
-
-    cdef ring data
-    cdef object storage
 
     def __init__(self, dtype, uint64_t least):
         self.data.capacity = 4
@@ -26,7 +20,7 @@ cdef class Ring:
         self.data.slot_size = self.storage.itemsize
         self.data.kept = UINT64_MAX
 
-    cdef inline void* next_slot(self) noexcept nogil:
+    cdef void* next_slot(self) noexcept nogil:
         return ring_slot(&self.data, self.data.written)
 
     @property

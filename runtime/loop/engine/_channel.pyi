@@ -1,0 +1,6 @@
+from runtime.loop.engine._hooks import FaultHook
+
+class Channel:
+    def __init__(
+        self, fd: int, session: int, n_y: int, n_u: int, epoch: int, hook: FaultHook | None
+    ) -> None: ...

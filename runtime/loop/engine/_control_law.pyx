@@ -1,0 +1,67 @@
+"""The compensator that runs, its set point, and the compensator that waits to be swapped in."""
+
+from libc.string cimport memcpy
+
+from firmware_bridge.wire cimport _wire as wire
+from runtime.compensator.kernels._stepper cimport Stepper
+from runtime.loop.engine._telemetry cimport CLEARED, LOST, signals_of, signals_t
+
+from runtime.compensator.forgetting import winds_up
+
+
+cdef inline void feed(Stepper stepper, bint rests, record_t* record) noexcept nogil:
+    """Advance a compensator over a recorded tick. runtime.log.replay.feed does the same."""
+    cdef signals_t s = signals_of(record, stepper.n_y, stepper.n_u)
+    if record.flags & CLEARED or (rests and record.state != wire.WIRE_ARMED):
+        stepper.clear()
+    else:
+        stepper.advance(NULL if record.flags & LOST else s.y, s.r, s.applied, s.u)
+
+
+cdef class ControlLaw:
+    """Nothing here trips the loop.
+
+    Whether a compensator winds up takes its eigenvalues, which no tick can wait for. So it is found here,
+    beforehand, and only if the loop `ticks_unarmed`, since the answer matters to no other tick.
+    """
+
+    def __init__(self, compensator, bint ticks_unarmed):
+        cdef Stepper stepper = compensator.stepper
+        self.owned = (stepper,)
+        self.running = stepper_ref_t(<PyObject*> stepper, ticks_unarmed and winds_up(compensator))
+        self.n_r, self.rate_hz, self.schedule = stepper.n_r, compensator.rate_hz, compensator.schedule
+        self.scheduled = self.schedule is not None
+        self.follow_schedule(0)
+
+    cdef void output(self, const double* y, double* demand) noexcept nogil:
+        """The demand for `y`, which is NULL if it was lost. This changes no state."""
+        (<Stepper> self.running.stepper).output(y, self.r, demand)
+
+    cdef void advance(self, record_t* record) noexcept nogil:
+        """Note the set point in `record`, and advance the state from the record alone, as a replay will."""
+        cdef int n_y = (<Stepper> self.running.stepper).n_y
+        cdef int n_u = (<Stepper> self.running.stepper).n_u
+        memcpy(signals_of(record, n_y, n_u).r, self.r, self.n_r * sizeof(double))
+        feed(<Stepper> self.running.stepper, self.running.rests, record)
+
+    cdef void set_reference(self, const double* r, bint scheduled) noexcept nogil:
+        self.scheduled = scheduled and self.schedule is not None
+        memcpy(self.r, r, self.n_r * sizeof(double))
+
+    cdef void follow_schedule(self, int64_t ticks_armed) noexcept nogil:
+        """Its time counts from arming, so that a soft start is soft whenever it comes."""
+        if self.scheduled:
+            self.schedule.at(ticks_armed / self.rate_hz, self.r)
+
+    cdef prepare_swap(self, compensator):
+        """On the thread that asks for the swap, while no other swap is under way. None means no swap."""
+        cdef Stepper stepper = None if compensator is None else compensator.stepper
+        cdef bint rests = compensator is not None and winds_up(compensator)
+        self.owned = (<object> self.running.stepper, stepper)
+        self.incoming = stepper_ref_t(<PyObject*> stepper, rests)
+
+    cdef void warm_incoming(self, record_t* record) noexcept nogil:
+        feed(<Stepper> self.incoming.stepper, self.incoming.rests, record)
+
+    cdef void swap(self) noexcept nogil:
+        self.running = self.incoming
