@@ -25,15 +25,15 @@ def discretise(spec: Spec, gains: Gains | None = None) -> Compensator:
 
 
 def _given(spec: Spec) -> Compensator:
-    p = spec.plant.p
+    n_y, n_u = spec.plant.n_y, spec.plant.n_u
     with located(f"{spec.source}: "):
         if not spec.controller.is_used:
             raise PlantError("has no [controller], so it needs gains; call discretise(spec, design(spec))")
         compensator = given_controller(
-            spec.controller, spec.loop, spec.reference, spec.source, spec.tables, n_y=p
+            spec.controller, spec.loop, spec.reference, spec.source, spec.tables, n_y=n_y
         )
-        if compensator.n_u != p:
-            raise PlantError(f"controller: has {compensator.n_u} output(s); give {p}, one for each input")
+        if compensator.n_u != n_u:
+            raise PlantError(f"controller: has {compensator.n_u} output(s); give {n_u}, one for each input")
     plant_model = matched_plant(spec) if spec.emulator.model == "matched" else None
     return compensator.copy(plant_model=plant_model, **spec.identity | {"tables": compensator.tables})
 

@@ -142,7 +142,7 @@ def ingredients(
     else:
         spec = target.spec
         settings = {"name": spec.name, "limits": spec.loop.limits, "plant_text": spec.text}
-        gain, loop = np.zeros((spec.plant.p, spec.plant.p)), spec.loop
+        gain, loop = np.zeros((spec.plant.n_u, spec.plant.n_y)), spec.loop
         compensator = Compensator.from_arrays(
             [], [], [], gain, rate_hz=loop.rate_hz, latency_ticks=loop.latency_ticks, **settings
         )

@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from hil.emulator.faults.plan import NEVER, PlannedFault, channel_names, plan_faults, window
 from hil.emulator.models.characteristics import Scheme, build_scheme
 from hil.emulator.models.gauge import Gauge, gauge_of
@@ -17,7 +15,7 @@ from runtime.errors import InputError
 
 if TYPE_CHECKING:
     from hil.emulator.faults.scenario import ScenarioLike
-    from offline_design.plant.riemann import Plant
+    from offline_design.plant.network import Network
     from offline_design.plantfile.sections.scenario import Scenario
     from offline_design.plantfile.spec import Spec
     from runtime.compensator import Compensator
@@ -170,10 +168,10 @@ def _model(
     nominal = spec.plant
     if parameters or rate_hz != spec.loop.rate_hz:
         spec = spec.with_(loop={"rate_hz": rate_hz}, **({"parameters": parameters} if parameters else {}))
-    if not np.array_equal(spec.plant.positive, nominal.positive):
+    if _directions(spec.plant) != _directions(nominal):
         raise InputError(f"{spec.source}: scenario: a mismatch turns a wave round; keep each speed's sign")
     if speed != 1:
-        spec = replace(spec, plant=_faster(spec.plant, speed))
+        spec = replace(spec, plant=spec.plant.faster(speed))
     if spec.emulator.model == "independent":
         with located(f"{spec.source}: "):
             return build_scheme(spec, 1 / rate_hz), gauge_of(spec)
@@ -184,11 +182,8 @@ def _model(
     return matched_plant(spec, sized.n_states if sized else None, like=nominal), gauge_of(spec)
 
 
-def _faster(plant: "Plant", factor: float) -> "Plant":
-    same = ("A", "C1", "Q0", "Q1", "F", "B", "C2", "G_u", "M_y", "N_y", "length", "breaks", "view")
-    return type(plant)(
-        Lambda=lambda z: factor * plant.speeds(z), **{key: getattr(plant, key) for key in same}
-    )
+def _directions(plant: "Network") -> list[list[int]]:
+    return [plant.segments[line.segments[0]].positive.tolist() for line in plant.lines]
 
 
 def _disturbances(model: Scheme | DiscretePlant) -> tuple[int, int]:

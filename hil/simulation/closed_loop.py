@@ -107,17 +107,12 @@ class Simulation:
         }
 
 
-def _round_trip_s(spec: Spec) -> float:
-    plant = spec.plant
-    return float(plant.transit_times[plant.positive].max() + plant.transit_times[plant.negative].max())
-
-
 def default_duration(spec: Spec | None) -> float:
     """Long enough to see the plant settle: five round trips, and eight of the design's time constants."""
     if spec is None:
         return 10.0
     poles = spec.design.controller_poles or ()
-    least = max([5 * _round_trip_s(spec), *(-8 / pole.real for pole in poles if pole.real < 0)])
+    least = max([5 * spec.plant.round_trip, *(-8 / pole.real for pole in poles if pole.real < 0)])
     decade = 10.0 ** math.floor(math.log10(least))
     return next(step * decade for step in (1, 2, 5, 10) if step * decade >= least * (1 - 1e-9))
 
@@ -204,7 +199,7 @@ def simulate(
         snapshots=camera.developed(),
         peak=loop.peak,
         diverged=loop.diverged,
-        growth=find_growth(t, norm[:, 0], quiet_from, 3 * _round_trip_s(spec) if spec else 0.0),
+        growth=find_growth(t, norm[:, 0], quiet_from, 3 * spec.plant.round_trip if spec else 0.0),
         trip=(loop.tripped_at / rate_hz, loop.trip_reason) if loop.trip_reason else None,
         y_outside_at=loop.y_outside_at / rate_hz if loop.y_outside_at >= 0 else None,
         counts={"ticks": loop.tick, **counts},

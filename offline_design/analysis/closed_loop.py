@@ -9,20 +9,25 @@ Its phase from 0 to the Nyquist frequency falls by half a turn for each zero rig
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
+from offline_design.analysis.band import Band
 from offline_design.analysis.contour import MAX_SAMPLES, Logs, PhasePath, line, trace, vertical
 from offline_design.analysis.controller import ControllerResponse
-from offline_design.analysis.sampled_plant import Band, SampledPlant
-from offline_design.models import _transfer
-from offline_design.models.high_frequency import radius
-from offline_design.models.magnus import Complex
+from offline_design.analysis.sampled_plant import SampledPlant
+from offline_design.models.scaling import radius
+from offline_design.plant.response import _transfer
+from offline_design.plant.response.magnus import Complex, Real
 
 # A pole that decays by less than this in the plant's longest time scale counts as on the axis.
 MARGINAL = 1e-4
 MAX_COST = MAX_SAMPLES // 2
+# Aliases are integrated until a bound on what the others add to the loop gain is below this. It is seldom
+# reached.
+_NEGLIGIBLE_GAIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,19 @@ class Count:
     doubt: str = ""
 
 
+class Peaks:
+    """The largest gains of the closed loop along a line."""
+
+    def __init__(self) -> None:
+        self.complementary = 0.0  # of T = inv(I - L) L, squared
+        self.from_y: Real = np.zeros((1, 1))  # each entry of inv(I - L) C, with the hold's factor
+
+    def add(self, T: Real, from_y: Real) -> None:
+        # Entries are paired with their transposes, so that the units of the inputs cancel.
+        self.complementary = np.maximum(self.complementary, (T * T.transpose(0, 2, 1)).max())
+        self.from_y = np.maximum(self.from_y, from_y.max(axis=0))
+
+
 @dataclass(frozen=True)
 class ClosedLoop:
     """The loop, with a `delay` and a `gain` between the input that is reported and the one that acts."""
@@ -43,6 +61,7 @@ class ClosedLoop:
     delay: float = 0.0
     gain: float = 1.0
     reading: int = 0  # -1 if y is read just before each tick, 1 if just after
+    _exact: dict[float, int] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def sides(self) -> list["ClosedLoop"]:
@@ -78,13 +97,20 @@ class ClosedLoop:
         logs[:, 0] += own
         return logs, C, self.gain * (C[:, :, :, None] * P[:, None]).sum(axis=2)
 
-    def function(self, exact: int | None) -> Logs:
-        """The characteristic function."""
+    def function(self, exact: int | None, peaks: "Peaks | None" = None) -> Logs:
+        """The characteristic function.
+
+        `peaks` takes note of the closed loop's gains where it is evaluated.
+        """
 
         def logs(s: Complex) -> Complex:
             with np.errstate(all="ignore"):
-                factors, _, L = self.responses(s, exact)
-                factors[:, 0] += np.log(_transfer.solve(np.eye(L.shape[1]) - L, L[:, :, :0])[0])
+                factors, C, L = self.responses(s, exact)
+                wanted = np.concatenate([L, C * self._hold(s)], axis=2) if peaks else L[:, :, :0]
+                determinant, closed = _transfer.solve(np.eye(L.shape[1]) - L, wanted)
+                factors[:, 0] += np.log(determinant)
+                if peaks:
+                    peaks.add(*np.split(np.abs(closed), [L.shape[1]], axis=2))
             return factors
 
         return logs
@@ -95,19 +121,19 @@ class ClosedLoop:
         if band is None:
             return math.inf
         cells, end = self._extent(sigma, band)
-        return cells * end / self.nyquist * (2 * band.exact + 1 + band.folded / 100)
+        return cells * end / self.nyquist * (2 * self.exact(sigma) + 1 + band.folded / 100)
 
-    def count(self, sigma: float, step: float = 1.0) -> Count:
+    def count(self, sigma: float, step: float = 1.0, peaks: "Peaks | None" = None) -> Count:
         """The poles with Re s > sigma."""
         band = self.plant.band(sigma)
         if band is None:
-            return Count(None, doubt="the plant's fast waves are too lightly damped to count their poles")
+            return Count(None, doubt="the plant's fastest waves are too lightly damped to count their poles")
         if self.cost(sigma) > MAX_COST:
             return Count(None, doubt="the plant has too many modes for this rate to count their poles")
-        cells, end = self._extent(sigma, band)
-        path = trace(self.function(band.exact), line(sigma, self.nyquist, cells, -self.axis, end), step)
+        (cells, end), exact = self._extent(sigma, band), self.exact(sigma)
+        path = trace(self.function(exact, peaks), line(sigma, self.nyquist, cells, -self.axis, end), step)
         last = complex(path.s[-1])
-        turn = path.turn - self.plant.end_phase(last + 2j * band.exact * self.nyquist)
+        turn = path.turn - self.plant.end_phase(last + 2j * exact * self.nyquist)
         if end < self.nyquist:
             L = self.responses(path.s[-1:], 0)[2]
             turn += self.controller.phase_to_nyquist(last) - np.angle(1 - np.linalg.eigvals(L)).sum()
@@ -118,14 +144,14 @@ class ClosedLoop:
 
     def count_stable(self) -> Count:
         """The poles on or right of the axis. None of them is in doubt if the least error could add one."""
-        count = self.count(self.axis)
-        # A delay is itself an error under trial, and its response is not kept.
-        if count.poles == 0 and count.trace and not self.delay:
-            _, _, L = self.responses(count.trace.s, self.exact(self.axis))
-            T = _transfer.solve(np.eye(L.shape[1]) - L, L)[1]
-            # Entries are paired with their transposes, so that the units of the inputs cancel.
-            if not np.abs(T * T.transpose(0, 2, 1)).max() < 1e7:
-                return Count(None, count.trace, "an error of 0.03 % in the plant could change the count")
+        count = self.count(self.axis, peaks=(peaks := Peaks()))
+        # By the small-gain theorem, the aliases that were left out cannot change the count once this is over.
+        while count.trace and (needed := self._exact_for(peaks.from_y)) > self.exact(self.axis):
+            self._exact[self.axis] = needed
+            count = self.count(self.axis, peaks=(peaks := Peaks()))
+        # A delay is itself an error under trial.
+        if count.poles == 0 and not self.delay and not peaks.complementary < 1e7:
+            return Count(None, count.trace, "an error of 0.03 % in the plant could change the count")
         return count
 
     def count_below(self, sigma: float, top: float) -> int | None:
@@ -141,14 +167,33 @@ class ClosedLoop:
 
     def exact(self, sigma: float) -> int:
         """The number of aliases to integrate along a line."""
-        return (self.plant.band(sigma) or Band()).exact
+        return max((self.plant.band(sigma) or Band()).exact, self._usual_exact, self._exact.get(sigma, 0))
+
+    @cached_property
+    def _usual_exact(self) -> int:
+        s = vertical(self.axis, self.nyquist * np.arange(1, 33) / 32)
+        gains = np.abs(self.controller(s)[1]) * self._hold(s)
+        return self._exact_for(np.quantile(gains, 0.9, axis=0) / _NEGLIGIBLE_GAIN)
+
+    def _exact_for(self, gain: Real) -> int:
+        """The aliases to integrate, so that on the axis the error of the others times `gain` is below 1."""
+        band = self.plant.band(self.axis)
+        if band is None or band.omitted is None:
+            return 0
+        return int(np.count_nonzero(radius(np.nan_to_num(gain, nan=1e100, posinf=1e100) @ band.omitted) >= 1))
+
+    def _hold(self, s: Complex) -> Real:
+        """The factor of the hold and of the errors on each alias."""
+        period = self.plant.period
+        size = np.abs(self.gain * np.expm1(-s * period)) / period * np.exp(-s.real * self.delay)
+        return np.asarray(size[:, None, None])
 
     def _extent(self, sigma: float, band: Band) -> tuple[int, float]:
         """The cells up to the Nyquist frequency, and the frequency above which C P is too small to matter."""
         cells = 2 ** math.ceil(math.log2(max(32, self.nyquist / min(3 / self.memory, band.spacing))))
-        if cells <= 1024 or band.exact or band.envelope is None or self.controller.poles is None:
+        if cells <= 1024 or self.exact(sigma) or band.envelopes is None or self.controller.poles is None:
             return cells, self.nyquist
         omega = self.controller.landmarks(band.settled)
         gain = abs(self.gain) * math.exp(-sigma * self.delay)
-        loud = radius(np.abs(self.controller(vertical(sigma, omega))[1]) @ band.envelope) * gain > 0.3
+        loud = radius(np.abs(self.controller(vertical(sigma, omega))[1]) @ band.envelope(omega)) * gain > 0.3
         return cells, min(self.nyquist, 1.1 * float(omega[loud].max(initial=band.settled)))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offline_design.models.magnus import Complex, Real
+from offline_design.plant.response.magnus import Complex, Real
 
 Logs = Callable[[Complex], Complex]
 

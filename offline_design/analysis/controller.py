@@ -6,8 +6,8 @@ import numpy as np
 
 from offline_design.analysis.memo import Memo, Values
 from offline_design.analysis.sampled_plant import log_polynomial
-from offline_design.models import _transfer
-from offline_design.models.magnus import Complex, Real
+from offline_design.plant.response import _transfer
+from offline_design.plant.response.magnus import Complex, Real
 from runtime.compensator import Compensator
 from runtime.compensator.resolvent import Resolvent
 

@@ -12,7 +12,7 @@ from offline_design.analysis.margins import MAX_GAIN, MAX_SPEED, Margins, NoiseG
 from offline_design.analysis.poles import floor_of_search, nearby, open_loop_poles
 from offline_design.analysis.sampled_plant import LinearPlant, WavePlant
 from offline_design.analysis.verdict import Verdict, three_digits
-from offline_design.models.magnus import Complex
+from offline_design.plant.response.magnus import Complex
 from offline_design.plantfile.spec import Spec
 from runtime.compensator import Compensator
 

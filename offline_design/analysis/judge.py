@@ -12,6 +12,7 @@ from offline_design.analysis.poles import Slowest, slowest
 from offline_design.analysis.sampled_plant import LinearPlant, SampledPlant, WavePlant
 from offline_design.analysis.verdict import (
     Verdict,
+    doubt_reason,
     one_sided_reason,
     reflection_reason,
     stable_reason,
@@ -19,12 +20,14 @@ from offline_design.analysis.verdict import (
 )
 from offline_design.models.high_frequency import HighFrequencyLimit
 from offline_design.models.matched import matched_plant
-from offline_design.models.transfer import Transfer
-from offline_design.plant.riemann import Plant
+from offline_design.plant.network import Network
+from offline_design.plant.response.transfer import Transfer
 from offline_design.plantfile.spec import Spec
 from runtime.compensator import Compensator
 from runtime.compensator.state_space import StateSpace
 from runtime.errors import InputError
+
+_UNDAMPED = 1e-3 * MARGINAL  # decay in a round trip
 
 
 class Judge:
@@ -35,7 +38,7 @@ class Judge:
 
     def __init__(self, spec: Spec | None) -> None:
         self.spec = spec
-        self.plant: Plant | None = getattr(spec, "plant", None)
+        self.plant: Network | None = getattr(spec, "plant", None)
         self._sampled: dict[float, WavePlant] = {}
         self._last: ClosedLoop | None = None
         self._counts: dict[int, Count] = {}
@@ -44,12 +47,12 @@ class Judge:
     @property
     def reflection_gain(self) -> float | None:
         """The most by which one round trip can multiply a fast wave."""
-        return self._waves.reflection_gain if self._waves else None
+        return self._limit.reflection_gain if self._limit else None
 
     @property
     def fast_decay(self) -> float:
         """The decay rate of the waves beyond every sampled controller's reach; negative if they grow."""
-        return self._waves.decay if self._waves else math.inf
+        return self._limit.decay if self._limit else math.inf
 
     def stable(self, compensator: Compensator) -> bool:
         """Whether the loop is surely stable, whichever side of a jump a sample reads."""
@@ -79,10 +82,8 @@ class Judge:
         """The verdict, its reason and the decay rate."""
         loop, gain = self.loop(compensator), self.reflection_gain
         plant = "the exact PDE" if self.plant else "its plant"
-        if gain is not None and self.fast_decay * loop.plant.time < 1e-3 * MARGINAL:
-            matched = self._stable_when_matched(loop)
-            kind = "matched_only" if matched else "unstable"
-            return Verdict(kind, reflection_reason(gain, matched), self.fast_decay, gain, None)  # type: ignore[arg-type]
+        if self.fast_decay * loop.plant.time < _UNDAMPED:
+            return self._beyond_reach(loop)
         failing = [side for side in loop.sides if self._count(loop).poles == 0 != self._count(side).poles]
         if len(failing) == 1:
             reason = one_sided_reason(failing[0], self._advice(compensator))
@@ -91,8 +92,7 @@ class Judge:
             loop, plant = failing[0], f"{plant}, whether y is read just before or just after each jump"
         count = self._count(loop)
         if count.poles is None:
-            reason = f"The loop counts as unstable, as it could not be shown stable: {count.doubt}."
-            return Verdict("unstable", reason, None, gain, None, certain=False)
+            return Verdict("unstable", doubt_reason(count.doubt), None, gain, None, certain=False)
         found = self._slowest = self._slowest or slowest(loop, count)
         if count.poles == 0:
             return Verdict("stable", stable_reason(found, self.fast_decay, plant), found.rate, gain, 0)
@@ -144,6 +144,18 @@ class Judge:
             self._counts, self._slowest = {}, None
         return self._last
 
+    def _beyond_reach(self, loop: ClosedLoop) -> Verdict:
+        """The verdict on a plant whose high-frequency limit could not be shown to decay."""
+        assert self._limit
+        gain, rate = self._limit.reflection_gain, self._limit.found_decay
+        if rate * loop.plant.time > 10 * _UNDAMPED:
+            reason = doubt_reason("at some phases, the plant's fastest waves may not decay")
+            return Verdict("unstable", reason, None, gain, None, certain=False)
+        matched = self._stable_when_matched(loop)
+        return Verdict(
+            "matched_only" if matched else "unstable", reflection_reason(gain, matched), rate, gain, None
+        )
+
     def _count(self, loop: ClosedLoop) -> Count:
         """The unstable poles of the last nominal loop, in one of its readings."""
         if loop.reading not in self._counts:
@@ -155,7 +167,8 @@ class Judge:
     ) -> ClosedLoop:
         loop = replace(self.loop(compensator), delay=delay, gain=gain)
         if speed != 1 and self.plant:
-            return replace(loop, plant=WavePlant(self.plant, loop.plant.period, speed))
+            period = loop.plant.period
+            return replace(loop, plant=WavePlant(self.plant.faster(speed), period, self._sampled[period]))
         return loop
 
     def _tries(self, compensator: Compensator) -> int:
@@ -164,7 +177,9 @@ class Judge:
         return int(min(40, 400_000 / loop.cost(loop.axis)))
 
     @cached_property
-    def _waves(self) -> HighFrequencyLimit | None:
+    def _limit(self) -> HighFrequencyLimit | None:
+        for sampled in self._sampled.values():
+            return sampled.limit
         return HighFrequencyLimit(Transfer(self.plant, tolerance=1e-4)) if self.plant else None
 
     def _sampled_for(self, compensator: Compensator) -> SampledPlant:
@@ -175,10 +190,10 @@ class Judge:
             plant = LinearPlant(compensator.plant_model, period)
             plant.slow_time = max(plant.slow_time, loop_time(compensator, compensator.plant_model))
             return plant
-        if (compensator.n_y, compensator.n_u) != (self.plant.p, self.plant.p):
+        if (compensator.n_y, compensator.n_u) != (self.plant.n_y, self.plant.n_u):
             raise InputError(
                 f"{compensator.name}: takes {compensator.n_y} y and gives {compensator.n_u} u, "
-                f"but the plant has {self.plant.p} of each; judge it against a plant that fits"
+                f"but the plant has {self.plant.n_y} and {self.plant.n_u}; judge it against a plant that fits"
             )
         if period not in self._sampled:
             self._sampled[period] = WavePlant(self.plant, period)

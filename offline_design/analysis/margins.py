@@ -8,7 +8,7 @@ import numpy as np
 
 from offline_design.analysis.closed_loop import ClosedLoop
 from offline_design.analysis.contour import vertical
-from offline_design.models import _transfer
+from offline_design.plant.response import _transfer
 
 PRECISION = 0.02
 MAX_GAIN, MAX_SPEED = 100.0, 2.0

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from offline_design.models.magnus import Complex, Real
+from offline_design.plant.response.magnus import Complex, Real
 
 Values = tuple[Complex, ...]
 

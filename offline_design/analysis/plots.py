@@ -7,7 +7,7 @@ import numpy as np
 
 from offline_design.analysis.contour import vertical
 from offline_design.analysis.findings import Analysis
-from offline_design.models import _transfer
+from offline_design.plant.response import _transfer
 from offline_design.plotting import BAD, COLOURS, FAINT, figure
 
 

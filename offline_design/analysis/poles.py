@@ -8,7 +8,7 @@ import numpy as np
 from offline_design.analysis.closed_loop import MARGINAL, MAX_COST, ClosedLoop, Count
 from offline_design.analysis.contour import Logs, PhasePath, distinct, line, polish, trace
 from offline_design.analysis.sampled_plant import WavePlant
-from offline_design.models.magnus import Complex
+from offline_design.plant.response.magnus import Complex
 
 _PRECISION, _ROUGH = 0.02, 0.4
 _AFFORDABLE = 40_000

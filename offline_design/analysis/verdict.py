@@ -50,11 +50,15 @@ def unstable_reason(found: Slowest, poles: int, marginal: float, plant: str, fix
     return f"{start}, and the worst{where} grows at {-found.rate:.3g} /s{bound}; {fix}."
 
 
+def doubt_reason(doubt: str) -> str:
+    return f"The loop counts as unstable, as it could not be shown stable: {doubt}."
+
+
 def one_sided_reason(side: ClosedLoop, fix: str) -> str:
     shift = f"{side.plant.aside / side.plant.period:.2g} tick {'later' if side.reading < 0 else 'sooner'}"
-    return (
-        f"The loop counts as unstable, as it could not be shown stable: it fails if the jumps in y arrive "
-        f"{shift}, so it depends on the side of a jump that a sample reads; {fix}."
+    return doubt_reason(
+        f"it fails if the jumps in y arrive {shift}, "
+        f"so it depends on the side of a jump that a sample reads; {fix}"
     )
 
 

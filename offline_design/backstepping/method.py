@@ -14,6 +14,7 @@ from offline_design.backstepping.gains.result import Gains
 from offline_design.backstepping.kernels.sensing import error_model
 from offline_design.backstepping.realisations.selection import select
 from offline_design.backstepping.realisations.set_points import set_points
+from offline_design.backstepping.requirements import covered
 from offline_design.errors import PlantError, located
 from offline_design.models.matched import matched_plant
 from offline_design.plant.riemann import Plant
@@ -25,8 +26,9 @@ from runtime.compensator.state_space import StateSpace
 
 def realise(spec: Spec, gains: Gains, judge: Judge) -> Compensator:
     """The realisation of `gains` that [loop] asks for, with its set points. `judge` knows the same plant."""
-    if reason := _misfit(spec, gains):
-        raise PlantError(f"{spec.source}: {reason}")
+    with located(f"{spec.source}: "):
+        if reason := _misfit(spec, gains):
+            raise PlantError(reason)
     choice = select(spec, gains, judge)
     compensator = assemble(spec, gains, choice.form)
     return replace(compensator, notes=compensator.notes | {"selection": choice.notes})
@@ -53,7 +55,7 @@ def assemble(spec: Spec, gains: Gains, form: Realisation) -> Compensator:
 
 def _misfit(spec: Spec, gains: Gains) -> str | None:
     """Why `gains` cannot be a design of `spec`, whose text the compensator will carry, and the fix."""
-    plant, fix = spec.plant, "call discretise(spec, design(spec))"
+    plant, fix = covered(spec.plant), "call discretise(spec, design(spec))"
     if not isinstance(gains, Gains):
         return f"a {type(gains).__name__} is not a set of gains; {fix}"
     if spec.controller.is_used:

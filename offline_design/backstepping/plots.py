@@ -7,6 +7,7 @@ import numpy as np
 
 from offline_design.backstepping.gains.result import Gains
 from offline_design.backstepping.kernels.samples import kernel_samples
+from offline_design.backstepping.requirements import covered
 from offline_design.plantfile.spec import Spec
 from offline_design.plotting import figure, label
 
@@ -21,7 +22,7 @@ def plot_design(folder: str | os.PathLike[str], spec: Spec, gains: Gains) -> lis
 
 def plot_gains(path: Path, spec: Spec, gains: Gains) -> None:
     """Each row of K_x and each column of L, as they act on the user's variables at the user's positions."""
-    plant = spec.plant
+    plant = covered(spec.plant)
     # Each break gets a point just before it, so that a jump is drawn upright.
     cuts = np.append(gains.breaks, gains.breaks - 1e-9 * plant.length)
     places = np.union1d(np.linspace(0, plant.length, 401), plant.user_view(cuts)[0])
@@ -45,7 +46,7 @@ def plot_gains(path: Path, spec: Spec, gains: Gains) -> None:
 def plot_kernels(path: Path, spec: Spec) -> None:
     """The rows of K and the columns of R_I that the gains need, each on its own scale."""
     z, K, R = kernel_samples(spec)
-    p, n = spec.plant.p, spec.plant.n
+    p, n = covered(spec.plant).p, spec.plant.n
     with figure(path, f"{spec.name}: kernels", (max(7, 2.6 * n), 0.6 + 4 * p)) as drawing:
         panels = drawing.subplots(2 * p, n, sharex=True, sharey=True)
         for i, j in np.ndindex(p, n):

@@ -42,12 +42,26 @@ class Coefficient:
                 np.moveaxis(values, 0, -1)[index] = profile(points)
         return values
 
+    def times(self, factor: float) -> "Coefficient":
+        """The same array, multiplied by `factor`."""
+        function = None if self.is_constant else _Scaled(self, factor)
+        return Coefficient(frozen(factor * self.base), function=function)
+
     def breaks(self, length: float) -> set[float]:
         """The z inside (0, length) at which an entry is known to jump or kink."""
         profiles = self.entries.values()
         knots = frozenset[float]().union(*(x.knots for x in profiles))
         switches = frozenset[Profile]().union(*(x.switches for x in profiles))
         return Profile(np.positive, (), knots, switches).breaks(length)
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    source: Coefficient
+    factor: float
+
+    def __call__(self, z: Array) -> Array:
+        return self.factor * self.source(z)
 
 
 def coefficient(key: str, given: Any, scope: Scope, shape: Shape | None = None, why: str = "") -> Coefficient:

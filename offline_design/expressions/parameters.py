@@ -49,10 +49,41 @@ def define(scope: Scope, parameters: Mapping[str, Any], length: object | None) -
             )
 
 
+def define_shared(scope: Scope, parameters: Mapping[str, Any]) -> None:
+    """For a network: give `scope` the parameters that do not depend on `length`, which each segment has."""
+    if "length" in parameters:
+        raise PlantError("parameters.length: in a network, each segment has its own; rename the parameter")
+    uses, local = _uses(parameters), {"length"}
+    while more := {name for name, used in uses.items() if used & local} - local:
+        local |= more
+    define(scope, {name: value for name, value in parameters.items() if name not in local}, None)
+    del scope.names["length"]
+    scope.local = frozenset(local)
+
+
+def segment_scope(shared: Scope, parameters: Mapping[str, Any], length: float, given: object) -> Scope:
+    """`shared`, with this `length` and those of the other parameters that the entries in `given` use."""
+    scope = Scope(dict(shared.names), shared.measured)
+    local = {name: value for name, value in parameters.items() if name in shared.local}
+    uses, needed = _uses(local), set(_names(given)) & local.keys()
+    while more := set().union(*(uses[name] for name in needed)) & local.keys() - needed:
+        needed |= more
+    define(scope, {name: local[name] for name in local if name in needed}, length)
+    return scope
+
+
+def _uses(parameters: Mapping[str, Any]) -> dict[str, set[str]]:
+    uses = {}
+    for name, value in parameters.items():
+        with located(f"parameters.{name}: "):
+            uses[name] = set(_names(value))
+    return uses
+
+
 def _names(value: object) -> Iterator[str]:
     if isinstance(value, str):
         yield from parse(value).names()
-    elif isinstance(value, list):
+    elif isinstance(value, list | tuple):
         for item in value:
             yield from _names(item)
     elif isinstance(value, Mapping):

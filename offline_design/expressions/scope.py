@@ -41,6 +41,7 @@ class Scope:
 
     names: dict[str, Entry] = field(default_factory=dict)
     measured: Callable[[Mapping[str, Any], "Scope"], Entry] | None = None
+    local: frozenset[str] = frozenset()  # parameters that have a value only within a segment of a network
 
     def value(self, given: object) -> Value:
         """The value of a number, an expression, a table entry or a piecewise entry."""
@@ -81,16 +82,26 @@ class Scope:
             result = apply(OPERATORS[sign], result, operand)
         return result
 
+    def refuse_local(self, name: str) -> None:
+        """Refuse a name that has no value here, as it depends on the length of a segment."""
+        if name in self.local:
+            raise PlantError(
+                f"{brief(name)} has a value only within a segment, since each has its own z and length; "
+                "use a constant parameter here"
+            )
+
     def _look_up(self, name: str) -> Value:
         for names in (self.names, CONSTANTS, {"z": Z}):
             if name in names:
                 return names[name]
+        self.refuse_local(name)
         if name in FUNCTIONS:
             raise PlantError(f"{name} is a function; write {name}(...)")
         hint = suggestion(name, [*self.names, "z", "pi"])
         raise PlantError(f"{brief(name)} is not defined in [parameters]; {hint}")
 
     def _call(self, name: str, operands: list[Value]) -> Value:
+        self.refuse_local(name)
         known = self.names.get(name)
         if isinstance(known, Profile) and len(operands) == 1:
             return known if operands[0] is Z else self._sample(name, known, constant(operands[0]))

@@ -12,7 +12,8 @@ MAX_LENGTH = 1000
 MAX_NESTING = 32
 
 NAME = r"[^\W\d]\w*"
-_TOKEN = re.compile(rf"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?:[ij]\b)?)|({NAME}'?)|(\*\*|\S)")
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?:[ij]\b)?"
+_TOKEN = re.compile(rf"({_NUMBER})|({NAME}(?:\.{NAME})?'?)|(\*\*|\S)")
 _SIGNS = str.maketrans({"\u00d7": "*", "\u00b7": "*", "\u22c5": "*"})
 _RAISED = "\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079\u207a\u207b"
 _LOWERED = str.maketrans(_RAISED, "0123456789+-")

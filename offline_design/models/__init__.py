@@ -1,1 +1,1 @@
-"""Views of a plant: its exact transfer matrix, its high-frequency limit and its Galerkin model."""
+"""Views of a plant: its high-frequency limit, its Galerkin model, and exact sampling."""

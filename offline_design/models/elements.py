@@ -9,7 +9,8 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy import sparse
 
-from offline_design.plant.riemann import Plant
+from offline_design.plant.segment import Segment
+from offline_design.plant.structure import Structure
 from runtime.compensator.realisation import Array
 
 TERMS = 4  # Cubic elements.
@@ -41,17 +42,27 @@ class Elements:
         return sparse.csr_array((values[point, degree], (point, column)), shape=(len(z), self.size))
 
 
-def meshes(plant: Plant, size: int) -> list[Elements]:
-    """Meshes with `size` coefficients in all. A wave takes the same time through each of its elements."""
-    z = np.linspace(0, plant.length, 1025)
-    slowness = 1 / np.abs(plant.speeds((z[1:] + z[:-1]) / 2))
-    travel = np.vstack([np.zeros(plant.n), np.cumsum(slowness, axis=0)])
+def meshes(plant: Structure, size: int) -> list[Elements]:
+    """A mesh for each wave, with `size` coefficients in all: two each, and the rest by transit time."""
+    least = np.array([2 * segment.n for segment in plant.segments])
+    delays = np.cumsum([segment.transit_times.sum() for segment in plant.segments])
+    counts = least + np.diff(np.round((size - least.sum()) * delays / delays[-1]), prepend=0).astype(int)
+    return [
+        mesh for pair in zip(plant.segments, counts.tolist(), strict=True) for mesh in _segment_meshes(*pair)
+    ]
+
+
+def _segment_meshes(segment: Segment, size: int) -> list[Elements]:
+    """A wave takes the same time through each of its elements."""
+    z = np.linspace(0, segment.length, 1025)
+    slowness = 1 / np.abs(segment.speeds((z[1:] + z[:-1]) / 2))
+    travel = np.vstack([np.zeros(segment.n), np.cumsum(slowness, axis=0)])
     result = []
-    for i, count in enumerate(_shares(plant.transit_times, size)):
+    for i, count in enumerate(_shares(segment.transit_times, size)):
         elements = max(1, count // TERMS)
         edges = np.interp(np.linspace(0, travel[-1, i], elements + 1), travel[:, i], z)
         terms = count // elements + (np.arange(elements) < count % elements)
-        result.append(Elements(_snapped(edges, plant.breaks), terms))
+        result.append(Elements(_snapped(edges, segment.breaks), terms))
     return result
 
 

@@ -1,104 +1,120 @@
 """The plant as very fast waves see it: delays and reflections, with the couplings and the ODE averaged away.
 
-With D1 and D2 the delays of x1 and x2, a round trip multiplies x1(0) by M = D1 far D2 near. Over all high
-frequencies, the delays of different speeds take every combination of phases, or do so after the least change
-of the speeds. No sampled controller reaches these waves, so the worst combination limits every one.
+    entering = Q W exp(-s tau) entering + G u          y = M W exp(-s tau) entering + D u
+
+W is what a transit multiplies a wave by. Over all high frequencies, the delays of different waves take every
+combination of phases, or do so after the least change of the speeds. No sampled controller reaches these
+waves, so the worst combination limits every one.
 """
 
+import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
-from offline_design.models import _transfer
-from offline_design.models.magnus import Complex, Real
-from offline_design.models.transfer import Transfer, same_speed
+from offline_design.models.scaling import Scaling, best_scaling, radius, worst_phases
+from offline_design.plant.response.flow_graph import FlowGraph
+from offline_design.plant.response.magnus import Complex, Real
+from offline_design.plant.response.transfer import Transfer
+from offline_design.plant.structure import reachable
+
+_FASTEST = 40  # decay in a round trip, beyond which it counts as infinite
 
 
 class HighFrequencyLimit:
-    """The limit of `transfer` at high frequency."""
+    """The limit of `transfer`. That of a similar plant, `like`, saves the search for a scaling."""
 
-    def __init__(self, transfer: Transfer) -> None:
+    def __init__(self, transfer: Transfer, like: "HighFrequencyLimit | None" = None) -> None:
         self.plant = plant = transfer.plant
-        self.inward, outward = transfer.fast_gains
-        self.near, self.far = plant.Q0, self.inward @ plant.Q1 @ outward
-        self.times = transfer.transit_times
-        self.down, self.up = self.times[plant.positive], self.times[plant.negative]
-        self.round_trip = float(self.down.max() + self.up.max())
-        self._leader = same_speed(plant).argmax(axis=1)
-        self.reflection_gain = float(radius(self._bound(0.0)))
+        self.times, b = plant.transit_times, plant.boundary
+        self.W: Real = linalg.block_diag(*(part.fast_gain for part in transfer.parts))
+        self._system = np.block([[b.Q @ self.W, b.G], [b.M @ self.W, 0 * b.D]])
+        self._locked = linalg.block_diag(*(segment.same_speed for segment in plant.segments))
+        self._like = like if like and like.plant.n == plant.n else None
 
-    def trip(self, s: Complex) -> Complex:
-        """M at the points `s`."""
-        return self._trip(np.exp(-np.outer(s, self.times)))
-
-    def __call__(self, s: Complex) -> tuple[Complex, Complex]:
-        """det(I - M), and the transfer matrix from G_u u to x1(0)."""
-        delayed = np.exp(-np.outer(s, self.down))[:, :, None] * self.inward
-        return _transfer.solve(np.eye(self.plant.p) - self.trip(s), delayed)
-
-    def worst(self, sigma: float) -> float:
-        """The largest spectral radius of M at Re s = sigma, over all phases."""
-        return float(radius(self._trip(np.exp(1j * self._worst_phases(sigma) - sigma * self.times)))[0])
+    def opened(self, s: Complex | Real) -> Complex:
+        """The map from [entering; u] to [entering; y - D u] at the points `s`."""
+        delays = np.exp(-np.outer(s, np.append(self.times, np.zeros(self.plant.n_u))))
+        return np.asarray(self._system * delays[:, None])
 
     @cached_property
+    def graph(self) -> FlowGraph:
+        """The same map with its loops closed, for the values [1, exp(-s tau)]."""
+        n = self.plant.n
+        sources = np.broadcast_to(np.append(1 + np.arange(n), [0] * self.plant.n_u), self._system.shape)
+        return FlowGraph(self._system, sources, np.zeros(n, np.intp), np.zeros(n))
+
+    @cached_property
+    def passes_jumps(self) -> bool:
+        """Whether a step in u can reach the sensor as a jump, by way of the waves."""
+        n, feeds = self.plant.n, self._system != 0
+        return bool((feeds[n:, :n] @ reachable(feeds[:n, :n]) @ feeds[:n, n:]).any())
+
+    @property
     def decay(self) -> float:
-        """The rate at which the slowest of these waves die away; negative if they grow."""
-        limit, sigma = 40 / self.round_trip, 0.0
-        for _ in range(3):
-            phases = self._worst_phases(sigma)
+        """A rate at which all of these waves surely die away; negative if they may grow."""
+        return self._certified[0]
 
-            def excess(sigma: float, phases: Real = phases) -> float:
-                return float(radius(self._trip(np.exp(1j * phases - sigma * self.times)))[0] - 1)
+    @cached_property
+    def found_decay(self) -> float:
+        """The decay rate at the worst phases that a search finds. The true one is from `decay` to this."""
+        if not np.isfinite(self.decay) or self._moduli_are_reached:
+            return self.decay
+        turns = np.exp(1j * worst_phases(self._loop(-self.decay), self._locked))
+        return self._rate(lambda sigma: float(radius(self._loop(sigma) * turns)))
 
-            if excess(-limit) < 0:
-                return np.inf
-            top = limit
-            while excess(top) > 0:
-                top *= 2
-            sigma = optimize.brentq(excess, -limit, top, xtol=1e-12 * limit)
-        return -sigma
+    @cached_property
+    def reflection_gain(self) -> float:
+        """The most by which a round trip can multiply such a wave."""
+        segment, Q, W = self.plant.segments[0], self.plant.boundary.Q, self.W
+        back, forth = segment.positive, segment.negative
+        joined = Q[np.ix_(back, back)].any() or Q[np.ix_(forth, forth)].any()
+        if len(self.plant.segments) > 1 or joined or not (len(back) and len(forth)):
+            return math.exp(min(-self.decay * self.plant.round_trip, 700))
+        return float(radius(np.abs((W @ Q @ W)[np.ix_(back, forth)]) @ np.abs(Q[np.ix_(forth, back)])))
 
-    def floor(self, sigma: float) -> float:
-        """A lower bound on |det(I - M)| at Re s = sigma, which must be right of the waves' poles."""
-        bound = self._bound(sigma)
-        if radius(bound) < 1:
-            return float(np.linalg.det(np.eye(self.plant.p) - bound))
-        return max(0.0, 1 - self.worst(sigma)) ** self.plant.p
+    def scaling(self, sigma: float) -> Scaling:
+        """The best known scaling for Re s = sigma. Its bound is below 1 if sigma is above -decay."""
+        scalings = self._certified[1]
+        return min(scalings, key=lambda each: each.bound(self._loop(sigma))) if scalings[1:] else scalings[0]
 
-    def envelope(self, sigma: float) -> Real | None:
-        """A bound on each entry of the transfer matrix from u to y, sampled or not, where there is one."""
-        plant, bound = self.plant, self._bound(sigma)
-        if radius(bound) >= 1:
-            return None
-        direct = np.exp(-sigma * self.down)[:, None] * np.abs(self.inward @ plant.G_u)
-        return np.asarray(np.abs(plant.M_y) @ np.linalg.solve(np.eye(plant.p) - bound, direct))
+    @cached_property
+    def _moduli_are_reached(self) -> bool:
+        return self._locked.sum() == self.plant.n and self._certified[1][-1].is_entrywise
 
-    def _trip(self, delays: Complex) -> Complex:
-        down, up = delays[:, self.plant.positive], delays[:, self.plant.negative]
-        return np.asarray(down[:, :, None] * np.tensordot(up, self.far.T[:, :, None] * self.near[:, None], 1))
-
-    def _bound(self, sigma: float) -> Real:
-        down, up = np.exp(-sigma * self.down), np.exp(-sigma * self.up)
-        return np.asarray(down[:, None] * (np.abs(self.far) * up) @ np.abs(self.near))
-
-    def _worst_phases(self, sigma: float) -> Real:
-        """(1, n), from a seeded search that stops early if it reaches the bound that the moduli give."""
-        random, n = np.random.default_rng(0), self.plant.n
-        bound = radius(self._bound(sigma))
-        trials = np.vstack(
-            [np.pi * random.integers(0, 2, (8 * n, n)), random.uniform(0, 2 * np.pi, (16 * n, n))]
-        )
-        for spread in 0.6 ** np.arange(10):
-            trials = trials[:, self._leader]
-            radii = radius(self._trip(np.exp(1j * trials - sigma * self.times)))
-            best = trials[[radii.argmax()]]
-            if radii.max() >= bound * (1 - 1e-9):
+    @cached_property
+    def _certified(self) -> tuple[float, list[Scaling]]:
+        """The decay rate, the scaling for the axis, and that which shows the rate."""
+        if self._like and self._like.decay > 0:
+            scalings = self._like._certified[1]
+            rate = self._rate_by(scalings[-1])
+            if rate > 0.8 * self._like.decay:
+                return rate, scalings
+        first = scaling = best_scaling(self._loop(0.0), self._locked)
+        rate = self._rate_by(first)
+        for _ in range(0 if first.is_entrywise or not np.isfinite(rate) else 6):
+            better = best_scaling(self._loop(-rate), self._locked, scaling)
+            gained = self._rate_by(better) - rate
+            if gained > 0:
+                rate, scaling = rate + gained, better
+            if not 2e-3 * abs(rate) < gained < np.inf:
                 break
-            trials = np.vstack([best, best + spread * random.normal(size=(8 * n, n))])
-        return np.asarray(best)
+        return rate, [first] if scaling is first else [first, scaling]
 
+    def _loop(self, sigma: float) -> Real:
+        n = self.plant.n
+        return np.asarray(self._system[:n, :n] * np.exp(-sigma * self.times))
 
-def radius(matrices: Real | Complex) -> Real:
-    """The spectral radius of a matrix, or of each in a stack."""
-    return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=-1))
+    def _rate_by(self, scaling: Scaling) -> float:
+        return self._rate(lambda sigma: scaling.bound(self._loop(sigma)))
+
+    def _rate(self, gain: Callable[[float], float]) -> float:
+        """Minus the sigma at which a falling `gain` is 1."""
+        limit = top = _FASTEST / self.plant.round_trip
+        if gain(-limit) < 1:
+            return np.inf
+        while gain(top) > 1:
+            top *= 2
+        return -float(optimize.brentq(lambda x: np.log(gain(x) + 1e-300), -limit, top, xtol=1e-12 * limit))

@@ -7,42 +7,25 @@
 x1 holds the p components of positive speed and x2 the m of negative speed, each in the order of x.
 """
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from offline_design.errors import PlantError, located
+from offline_design.errors import PlantError
 from offline_design.expressions.coefficients import Coefficient, coefficient, frozen, matrix
 from offline_design.expressions.profiles import Array
 from offline_design.expressions.scope import Scope
-from offline_design.plant.domain import (
-    MAX_COMPONENTS,
-    MAX_ODE_STATES,
-    Domain,
-    check_finite,
-    check_speeds,
-    is_singular,
-)
+from offline_design.plant.coefficients import check_size, checked_domain, diagonal_of, with_length
+from offline_design.plant.domain import MAX_ODE_STATES, is_singular
+from offline_design.plant.network import Line, Network
+from offline_design.plant.segment import Indices, Segment, View
+from offline_design.plant.structure import BoundarySystem
 
 
-@dataclass(frozen=True)
-class View:
-    """The user's variables: w(z) = basis(z) x(z), or basis(z) x(length - z) if `mirrored`.
-
-    `origin` holds the sections of the physical form that the plant was made from.
-    """
-
-    basis: Coefficient
-    mirrored: bool = False
-    origin: dict[str, Any] | None = None
-
-
-@dataclass(frozen=True, init=False, eq=False, repr=False)
-class Plant:
-    """A validated plant, in the user's order and units.
+class Plant(Network):
+    """A plant in Riemann form, in the user's order and units. `physical_plant` makes plants of any shape.
 
     `Lambda` (n speeds), `A` (n x n) and `C1` (n x n_xi) are arrays, functions of z, or nested lists of
     numbers, expressions and functions of z. `breaks` lists the z at which such a function jumps or kinks.
@@ -52,14 +35,10 @@ class Plant:
     (3, 2, 2)
     """
 
-    n: int
     p: int
     m: int
-    n_xi: int
-    length: float
-    positive: NDArray[np.intp]
-    negative: NDArray[np.intp]
-    speeds: Coefficient
+    positive: Indices
+    negative: Indices
     A: Coefficient
     C1: Coefficient
     Q0: Array
@@ -71,7 +50,6 @@ class Plant:
     M_y: Array
     N_y: Array
     breaks: Array
-    transit_times: Array
     view: View
 
     def __init__(
@@ -95,76 +73,129 @@ class Plant:
     ) -> None:
         scope = with_length(length, scope)
         F = ode_matrix(F, scope, B=B, C1=C1, C2=C2, N_y=N_y)
-        self._set(length=scope.names["length"], F=F, n_xi=len(F))
-        self._set_interior(coefficient("Lambda", Lambda, scope), A, C1, breaks, scope)
-        p, m, n_xi = self.p, self.m, self.n_xi
-        if n_xi and B is None:
-            raise PlantError(f"B: is missing; give the {n_xi} x {p} matrix by which x1(0) drives the ODE")
-        counts = f"{p} positive and {m} negative speeds, {n_xi} ODE states"
-        for key, given, shape, why in (
-            ("Q0", Q0, (m, p), "m x p"),
-            ("Q1", Q1, (p, m), "p x m"),
-            ("B", B, (n_xi, p), "n_xi x p"),
-            ("C2", C2, (m, n_xi), "m x n_xi"),
-            ("G_u", np.eye(p) if G_u is None else G_u, (p, p), "p x p"),
-            ("M_y", np.eye(p) if M_y is None else M_y, (p, p), "p x p"),
-            ("N_y", N_y, (p, n_xi), "p x n_xi"),
-        ):
-            self._set(**{key: matrix(key, given, scope, shape, f"{why}, for {counts}")})
-        if is_singular(self.G_u):
-            raise PlantError(
-                "G_u: is singular, but the inputs must set all of x1(length); make it invertible"
-            )
-        if is_singular(self.M_y):
-            raise PlantError("M_y: is singular, but all of x1(0) must follow from y; make it invertible")
-        self._set(view=view or View(Coefficient(np.eye(self.n))))
+        segment = _segment(coefficient("Lambda", Lambda, scope), A, C1, len(F), breaks, scope, view)
+        boundary = _boundary(segment, F, scope, Q0=Q0, Q1=Q1, B=B, C2=C2, G_u=G_u, M_y=M_y, N_y=N_y)
+        line = Line("", np.array([0, segment.length]), range(1), slice(0, segment.n))
+        self._adopt(Network((segment,), boundary, (line,), None))
 
-    def _set(self, **fields: Any) -> None:
-        self.__dict__.update(fields)
+    def _adopt(self, network: Network) -> None:
+        """Become `network`, which has this form, and name its blocks as the equations above do."""
+        (segment,), b = network.segments, network.boundary
+        x1, x2 = segment.positive, segment.negative
+        blocks = {"Q0": b.Q[np.ix_(x2, x1)], "Q1": b.Q[np.ix_(x1, x2)], "F": b.F, "B": b.B[:, x1]}
+        blocks |= {"C2": b.C[x2], "G_u": b.G[x1], "M_y": b.M[:, x1], "N_y": b.N}
+        vars(self).update(vars(network), p=len(x1), m=len(x2), positive=x1, negative=x2)
+        vars(self).update(A=segment.A, C1=segment.C1, breaks=segment.breaks, view=segment.view)
+        vars(self).update({key: frozen(np.ascontiguousarray(block)) for key, block in blocks.items()})
 
-    def _set_interior(
-        self, Lambda: Coefficient, A: Any, C1: Any, breaks: Iterable[float], scope: Scope
-    ) -> None:
-        n = check_size(Lambda)
-        A = coefficient("A", A, scope, (n, n), f"n x n, for {n} speeds")
-        C1 = coefficient("C1", C1, scope, (n, self.n_xi), "a row for each speed, a column for each ODE state")
-        domain = checked_domain(scope, breaks, Lambda=Lambda, A=A, C1=C1)
-        speeds = diagonal_of(Lambda, domain)
-        if speeds is None:
-            raise PlantError(
-                "Lambda: is not diagonal, as it must be beside Q0 and Q1; use the physical form, "
-                "with `boundary` and `sensor` in their place (in Python, physical_plant)"
-            )
-        twins = check_speeds(speeds, domain)
-        if speeds.is_constant:
-            speeds = Coefficient(frozen(speeds.base[twins]))
-        elif twins != list(range(n)):
-            speeds = Coefficient(np.zeros(n), function=_Picked(speeds, (twins,)))
-        positive, negative = (frozen(np.flatnonzero(sign * speeds(0.0)[0] > 0)) for sign in (1, -1))
-        self._set(n=n, p=len(positive), m=len(negative), positive=positive, negative=negative)
-        self._set(speeds=speeds, A=A, C1=C1, breaks=domain.breaks)
-        self._set(transit_times=frozen(domain.integral(lambda z: 1 / np.abs(speeds(z)))))
+    @property
+    def segment(self) -> Segment:
+        return self.segments[0]
+
+    @property
+    def speeds(self) -> Coefficient:
+        return self.segment.speeds
 
     def user_view(self, z_user: ArrayLike) -> tuple[Array, Array]:
-        """(z, T), such that the user's variables at z_user[k] are T[k] @ x(z[k]). T is (len(z), n, n).
+        """(z, T), such that the user's variables at z_user[k] are T[k] @ x(z[k]). T is (len(z), n, n)."""
+        return self.segment.user_view(z_user)
 
-        The map from z_user to z is its own inverse.
-        """
-        points = np.asarray(z_user, dtype=float).reshape(-1)
-        return self.length - points if self.view.mirrored else points, self.view.basis(points)
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"a Plant cannot be changed; make another with the new {name}")
 
     def __repr__(self) -> str:
         return f"Plant(p={self.p}, m={self.m}, n_xi={self.n_xi}, length={self.length:g})"
 
 
-def with_length(length: object, scope: Scope | None) -> Scope:
-    """A copy of `scope` in which `length` is defined."""
-    scope = scope or Scope()
-    with located("length: "):
-        value = scope.number(length)
-        if not 1e-30 < value < 1e30:
-            raise PlantError(f"is {value:g}; give a positive length, from 1e-30 to 1e30")
-    return Scope({**scope.names, "length": value}, scope.measured)
+def narrowed(network: Network) -> Network:
+    """`network` as a `Plant` if it has that form, and else as it is."""
+    if departure(network):
+        return network
+    plant = Plant.__new__(Plant)
+    plant._adopt(network)
+    return plant
+
+
+def departure(network: Network) -> tuple[str, str] | None:
+    """The first way in which `network` is not in Riemann form: what that form has, and what it has."""
+    b, segment, line = network.boundary, network.segments[0], network.lines[0]
+    x1, x2 = segment.positive, segment.negative
+    ends = ("z = 0", "z = length")
+    far, near = ends[::-1] if segment.view.mirrored else ends
+    if len(network.lines) > 1:
+        return "one segment", f"has {len(network.lines)}"
+    if len(network.segments) > 1:
+        return "no jump in Lambda and no inner point that is read", f"has one at z = {line.edges[1]:.6g}"
+    if not (len(x1) and len(x2)):
+        return "waves that travel both ways", "has speeds of the same sign only"
+    if b.B_u.any():
+        return "inputs that act on a boundary condition alone", "has an input in its ODE"
+    if b.Q[np.ix_(x1, x1)].any() or b.Q[np.ix_(x2, x2)].any():
+        return "each boundary condition at one end", "joins the two ends"
+    if b.G[x2].any():
+        return "inputs at one end", "has inputs at both ends"
+    if b.C[x1].any() or b.B[:, x2].any():
+        return f"its ODE at the far end, {far}", f"couples the ODE to the actuator's end, {near}"
+    if network.n_u != len(x1) or is_singular(b.G[x1]):
+        wanted = f"an independent input for each of the {len(x1)} wave(s) that enter at {near}"
+        return wanted, f"has {network.n_u} input(s)" + ", which act alike" * (network.n_u == len(x1))
+    if b.M[:, x2].any() or b.D.any():
+        return f"its sensor at the far end, {far}", f"reads the actuator's end, {near}"
+    if network.n_y != len(x1):
+        return f"a reading for each of the {len(x1)} wave(s) that arrive at {far}", f"has {network.n_y}"
+    if is_singular(b.M[:, x1]):
+        wanted = f"a sensor from which the waves that arrive at {far} follow"
+        return wanted, "reads only what the ODE or the boundary condition fixes there, or one thing twice"
+    return None
+
+
+def _segment(
+    Lambda: Coefficient, A: Any, C1: Any, n_xi: int, breaks: Iterable[float], scope: Scope, view: View | None
+) -> Segment:
+    n = check_size(Lambda)
+    A = coefficient("A", A, scope, (n, n), f"n x n, for {n} speeds")
+    C1 = coefficient("C1", C1, scope, (n, n_xi), "a row for each speed, a column for each ODE state")
+    domain = checked_domain(scope, breaks, Lambda=Lambda, A=A, C1=C1)
+    physical = (
+        "use the physical form, with `boundary` and `sensor` in their place (in Python, physical_plant)"
+    )
+    speeds = diagonal_of(Lambda, domain)
+    if speeds is None:
+        raise PlantError(f"Lambda: is not diagonal, as it must be beside Q0 and Q1; {physical}")
+    segment = Segment.of(speeds, A, C1, domain, view)
+    if not (len(segment.positive) and len(segment.negative)):
+        raise PlantError(f"Lambda: all speeds have the same sign, so there is no Q0 or Q1; {physical}")
+    return segment
+
+
+def _boundary(segment: Segment, F: Array, scope: Scope, **given: Any) -> BoundarySystem:
+    x1, x2, n, n_xi = segment.positive, segment.negative, segment.n, len(F)
+    p, m = len(x1), len(x2)
+    if n_xi and given["B"] is None:
+        raise PlantError(f"B: is missing; give the {n_xi} x {p} matrix by which x1(0) drives the ODE")
+    counts = f"{p} positive and {m} negative speeds, {n_xi} ODE states"
+    xi, x1, x2, io = np.arange(n_xi), n_xi + x1, n_xi + x2, n_xi + n + np.arange(p)
+    S = np.zeros((n_xi + n + p, n_xi + n + p))
+    S[:n_xi, :n_xi] = F
+    for key, rows, columns, why in (
+        ("Q0", x2, x1, "m x p"),
+        ("Q1", x1, x2, "p x m"),
+        ("B", xi, x1, "n_xi x p"),
+        ("C2", x2, xi, "m x n_xi"),
+        ("G_u", x1, io, "p x p"),
+        ("M_y", io, x1, "p x p"),
+        ("N_y", io, xi, "p x n_xi"),
+    ):
+        value = np.eye(p) if given[key] is None and key in ("G_u", "M_y") else given[key]
+        S[np.ix_(rows, columns)] = matrix(
+            key, value, scope, (len(rows), len(columns)), f"{why}, for {counts}"
+        )
+    otherwise = "make it invertible, or use the physical form"
+    if is_singular(S[np.ix_(x1, io)]):
+        raise PlantError(f"G_u: is singular, but the inputs must set all of x1(length); {otherwise}")
+    if is_singular(S[np.ix_(io, x1)]):
+        raise PlantError(f"M_y: is singular, but all of x1(0) must follow from y; {otherwise}")
+    return BoundarySystem.split(S, n_xi, n)
 
 
 def ode_matrix(F: Any, scope: Scope, **couplings: Any) -> Array:
@@ -178,48 +209,3 @@ def ode_matrix(F: Any, scope: Scope, **couplings: Any) -> Array:
     if len(found) > MAX_ODE_STATES:
         raise PlantError(f"F: has {len(found)} states, over the limit of {MAX_ODE_STATES}; reduce the ODE")
     return matrix("F", found, scope, (len(found), len(found)), "square")
-
-
-def checked_domain(scope: Scope, breaks: Iterable[float], **coefficients: Coefficient) -> Domain:
-    """The domain, cut wherever one of the coefficients breaks, on which all of them are finite."""
-    length = scope.number(scope.names["length"])
-    with located("breaks: "):
-        is_list = isinstance(breaks, Iterable) and not isinstance(breaks, str | Mapping)
-        points = {scope.number(z) for z in (breaks if is_list else [breaks])}
-        if any(not 0 <= z <= length for z in points):
-            raise PlantError(f"must lie within 0 <= z <= {length:g}; give them in the units of the length")
-    domain = Domain.of(length, points.union(*(c.breaks(length) for c in coefficients.values())))
-    for key, values in coefficients.items():
-        check_finite(key, values, domain)
-    return domain
-
-
-def check_size(Lambda: Coefficient) -> int:
-    """The number of components, if Lambda is a list of speeds or a square matrix within the limit."""
-    n = Lambda.shape[0] if Lambda.shape else 1
-    if not 2 <= n <= MAX_COMPONENTS:
-        raise PlantError(f"Lambda: has {n} component(s); give from 2 to the limit of {MAX_COMPONENTS}")
-    if Lambda.shape not in ((n,), (n, n)):
-        raise PlantError("Lambda: is not square; give a list of speeds, or a square matrix")
-    return n
-
-
-@dataclass(frozen=True)
-class _Picked:
-    source: Callable[[Array], Array]
-    index: tuple[list[int], ...]
-
-    def __call__(self, z: Array) -> Array:
-        return np.moveaxis(self.source(z), 0, -1)[self.index].T
-
-
-def diagonal_of(Lambda: Coefficient, domain: Domain) -> Coefficient | None:
-    """Lambda as a list of speeds, or None if it is a matrix that is not diagonal."""
-    n = check_size(Lambda)
-    if Lambda.shape == (n,):
-        return Lambda
-    if Lambda(domain.grid)[:, ~np.eye(n, dtype=bool)].any():
-        return None
-    if Lambda.function:
-        return Coefficient(np.zeros(n), function=_Picked(Lambda, ([*range(n)], [*range(n)])))
-    return Coefficient(np.diag(Lambda.base), {(i,): x for (i, j), x in Lambda.entries.items() if i == j})

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from offline_design.errors import PlantError, brief, suggestion
+from offline_design.errors import PlantError, brief, located, suggestion
 from runtime.compensator.signals import LABEL
 
 GROUPS = {"y": "measurement", "u": "input", "w": "distributed variable", "xi": "ODE state"}
@@ -56,12 +56,17 @@ def read_signals(section: Mapping[str, Any]) -> dict[str, tuple[Signal, ...]]:
     for group, labels in section.items():
         if group not in GROUPS:
             raise PlantError(f"signals.{group}: is not a known key; {suggestion(group, GROUPS)}")
-        named[group] = tuple(
-            _signal(group, x) for x in (labels if isinstance(labels, list | tuple) else [labels])
-        )
-        if len({signal.name for signal in named[group]}) < len(named[group]):
-            raise PlantError(f"signals.{group}: has a name twice; give each {GROUPS[group]} its own")
+        with located("signals."):
+            named[group] = read_labels(group, labels)
     return named
+
+
+def read_labels(group: str, labels: object) -> tuple[Signal, ...]:
+    """The signals of one group. A refusal starts with the group's key."""
+    signals = tuple(_signal(group, x) for x in (labels if isinstance(labels, list | tuple) else [labels]))
+    if len({signal.name for signal in signals}) < len(signals):
+        raise PlantError(f"{group}: has a name twice; give each {GROUPS[group]} its own")
+    return signals
 
 
 def _signal(group: str, label: object) -> Signal:
@@ -71,6 +76,5 @@ def _signal(group: str, label: object) -> Signal:
         if match and label.isprintable():
             return Signal(match[1], (match[2] or "").strip())
     raise PlantError(
-        f'signals.{group}: has {brief(label)}; write "name" or "name [unit]", '
-        f"in at most {MAX_LABEL} characters"
+        f'{group}: has {brief(label)}; write "name" or "name [unit]", in at most {MAX_LABEL} characters'
     )

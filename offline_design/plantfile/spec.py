@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from offline_design.errors import PlantError, located, suggestion
-from offline_design.expressions.coefficients import Coefficient, coefficient, matrix
-from offline_design.expressions.parameters import define
+from offline_design.expressions.coefficients import Coefficient, matrix
 from offline_design.expressions.profiles import Array
 from offline_design.expressions.scope import Scope
-from offline_design.plant.domain import Domain, check_finite
-from offline_design.plant.riemann import Plant
+from offline_design.plant.network import Network
+from offline_design.plant.physical.conversion import Named, define_parameters, lines_of, with_variables
 from offline_design.plant.signals import Signals, read_signals
 from offline_design.plantfile.document import merged, read_document, write_document
+from offline_design.plantfile.initial_state import initial_profiles
 from offline_design.plantfile.outline import check_outline
-from offline_design.plantfile.plant_section import PLANT_KEYS, read_plant, write_plant
+from offline_design.plantfile.plant_section import PLANT_KEYS, check_keys, read_plant, write_plant
 from offline_design.plantfile.sections.base import Section
 from offline_design.plantfile.sections.controller import ControllerSection
 from offline_design.plantfile.sections.design import DesignSection
@@ -52,7 +52,7 @@ class Spec:
     text: str = field(repr=False)
     tables: dict[str, str] = field(repr=False)
     parameters: dict[str, float]
-    plant: Plant
+    plant: Network
     signals: Signals = field(repr=False)
     design: DesignSection
     controller: ControllerSection
@@ -61,7 +61,7 @@ class Spec:
     reference: ReferenceSection
     scenario: Scenario
     scope: Scope = field(repr=False)
-    w0: Coefficient = field(repr=False)
+    initial: tuple[Coefficient, ...] = field(repr=False)  # the profile of each line, along its own z
     xi0: Array = field(repr=False)
 
     @property
@@ -70,11 +70,21 @@ class Spec:
         signals = self.signals.as_dict()
         return {"name": self.name, "signals": signals, "plant_text": self.text, "tables": self.tables}
 
-    def x0(self, z: ArrayLike) -> Array:
-        """The initial profile in Riemann variables, (len(z), n). `w0` gives it in the user's."""
-        z_user, _ = self.plant.user_view(z)
-        _, basis = self.plant.user_view(z_user)
-        return np.asarray(np.linalg.solve(basis, self.w0(z_user)[..., None])[..., 0], dtype=float)
+    def w0(self, z: ArrayLike) -> Array:
+        """The initial profile in the user's variables, (len(z), n_w), for z from 0 to the plant's length."""
+        points, plant = np.asarray(z, dtype=float).reshape(-1), self.plant
+        pairs = zip(self.initial, plant.lines, strict=True)
+        return np.hstack([profile(points * (line.length / plant.length)) for profile, line in pairs])
+
+    def x0(self, z: ArrayLike, segment: int = 0) -> Array:
+        """The initial profile of one of the plant's segments in its Riemann variables, (len(z), n)."""
+        part, lines = self.plant.segments[segment], self.plant.lines
+        profile, line = next(
+            pair for pair in zip(self.initial, lines, strict=True) if segment in pair[1].segments
+        )
+        z_user, _ = part.user_view(z)
+        w = profile(z_user + line.edges[segment - line.segments.start])
+        return np.asarray(np.linalg.solve(part.user_view(z_user)[1], w[..., None])[..., 0], dtype=float)
 
     def with_(self, **changes: Any) -> "Spec":
         """A validated copy with some keys changed: `spec.with_(loop={"rate_hz": 5000}, parameters={"c": 2})`.
@@ -90,7 +100,7 @@ class Spec:
             return build_spec(write_document(after), self.source, Tables(self.tables), plant)
 
     @classmethod
-    def from_plant(cls, plant: Plant, name: str = "plant", **sections: Mapping[str, Any]) -> "Spec":
+    def from_plant(cls, plant: Network, name: str = "plant", **sections: Mapping[str, Any]) -> "Spec":
         """The Spec of a plant built in Python: `Spec.from_plant(plant, design={"controller_poles": [-1]})`.
 
         In its `text`, coefficients that vary in z become finely sampled tables.
@@ -101,7 +111,7 @@ class Spec:
             return build_spec(write_document(document), name, Tables(tables), plant)
 
 
-def build_spec(text: str, source: str, tables: Tables, plant: Plant | None) -> Spec:
+def build_spec(text: str, source: str, tables: Tables, plant: Network | None) -> Spec:
     """The Spec of a plant file's `text`. `plant`, if given, is the one that the text describes."""
     document = read_document(text)
     check_outline(document, _TABLES, _unknown)
@@ -109,29 +119,33 @@ def build_spec(text: str, source: str, tables: Tables, plant: Plant | None) -> S
         raise PlantError("plant: the section is missing; `pdeloop new` writes a file to start from")
     parameters = document.get("parameters", {})
     scope = Scope(measured=tables.entry)
-    define(scope, parameters, document["plant"].get("length"))
-    named = read_signals(document.get("signals", {}))
-    if plant is None:
-        plant = read_plant(document["plant"], named, scope)
+    define_parameters(scope, parameters, document["plant"])
+    named: Named = read_signals(document.get("signals", {}))
+    check_keys(document["plant"])
+    with located("plant."):
+        lines = lines_of(document["plant"], named, scope, parameters)
+    named = with_variables(named, lines)
+    plant = plant or read_plant(document["plant"], lines, named, scope)
+    # In a network, each line's x0 has the line's own length.
+    x0 = document.get("emulator", {}).pop("x0", None) if lines[0].name else None
     sections: dict[str, Any] = {}
     for name, model in SECTIONS.items():
         sections[name] = model.read(name, document.get(name, {}), scope)
         with located(f"{name}."):
             sections[name].check(plant)
     emulator = sections["emulator"]
-    w0 = coefficient("emulator.x0", emulator.x0, scope, (plant.n,), "one for each distributed variable")
-    check_finite("emulator.x0", w0, Domain.of(plant.length, ()))
+    initial = initial_profiles(x0 if lines[0].name else emulator.x0, plant.lines, scope, parameters)
     tables.close()
     return Spec(
         name=document.get("name", Path(source).stem),
         source=source,
         text=text,
         tables=tables.texts,
-        parameters={key: value for key in parameters if isinstance(value := scope.names[key], float)},
+        parameters={key: value for key in parameters if isinstance(value := scope.names.get(key), float)},
         plant=plant,
-        signals=Signals.of(named, y=plant.p, u=plant.p, w=plant.n, xi=plant.n_xi),
+        signals=Signals.of(named, y=plant.n_y, u=plant.n_u, w=plant.n_w, xi=plant.n_xi),
         scope=scope,
-        w0=w0,
+        initial=initial,
         xi0=matrix("emulator.xi0", emulator.xi0, scope, (plant.n_xi,), "one for each ODE state"),
         **sections,
     )

@@ -11,7 +11,7 @@ from hil.simulation.closed_loop import simulate
 from hil.targets import EXAMPLES
 from offline_design.backstepping.gains.synthesis import design
 from offline_design.methods import discretise
-from offline_design.models.transfer import Transfer
+from offline_design.plant.response.transfer import Transfer
 from offline_design.plantfile.reading import load
 from runtime.errors import InputError
 

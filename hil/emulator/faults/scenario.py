@@ -109,7 +109,7 @@ def _table_in(path: str | os.PathLike[str]) -> Any:
 
 def _check(scenario: Scenario, spec: Spec) -> None:
     """Refuse what does not fit the plant before any time goes into a design."""
-    names = channel_names(spec.signals.as_dict(), spec.plant.m, spec.plant.n_xi)
+    names = channel_names(spec.signals.as_dict(), len(spec.plant.far_waves), spec.plant.n_xi)
     plan_faults(scenario, spec.loop.rate_hz, names)
     for number, fault in enumerate(scenario.faults, 1):
         if isinstance(fault, Mismatch):

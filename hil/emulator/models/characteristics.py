@@ -63,7 +63,11 @@ class Scheme:
 
 def build_scheme(spec: "Spec", period: float) -> Scheme:
     """The scheme for a tick of `period` seconds. Doubling `emulator.refine` halves sub-step and cell."""
+    from offline_design.plant.riemann import Plant
+
     plant, refine = spec.plant, spec.emulator.refine
+    if not isinstance(plant, Plant):
+        raise InputError('the independent model needs the Riemann form; set emulator.model = "matched"')
     z = np.union1d(np.linspace(0, plant.length, 2 * GRID_POINTS - 1), plant.breaks)
     middle = (z[1:] + z[:-1]) / 2
     speeds, A = plant.speeds(middle), plant.A(middle)

@@ -3,12 +3,13 @@
 import numpy as np
 
 from offline_design.backstepping.kernels.normal_form import EQUAL_SPEEDS
+from offline_design.backstepping.requirements import covered
 from offline_design.plantfile.spec import Spec
 
 
 def obstacle(spec: Spec) -> str:
     """The likeliest reason why the gains are hard to compute, and its fix."""
-    plant, z = spec.plant, np.linspace(0, spec.plant.length, 65)
+    plant, z = covered(spec.plant), np.linspace(0, spec.plant.length, 65)
     times, speeds = plant.transit_times, plant.speeds(z)
     poles = [*(spec.design.controller_poles or ()), *(spec.design.observer_poles or ())]
     rate = np.abs([0, *poles, *np.linalg.eigvals(plant.F)]).max() * times.max()

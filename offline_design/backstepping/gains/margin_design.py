@@ -21,6 +21,7 @@ from offline_design.backstepping.kernels.mesh import Array
 from offline_design.backstepping.kernels.normal_form import normal_form
 from offline_design.backstepping.kernels.sensing import error_model
 from offline_design.backstepping.kernels.sides import FINER, ControllerSide, ObserverSide
+from offline_design.backstepping.requirements import covered
 from offline_design.errors import PlantError
 from offline_design.plantfile.spec import Spec
 
@@ -78,7 +79,7 @@ class _MarginSearch:
     """The unknowns are four steps: in K, in L_xi, and in the controller's and the observer's boundary."""
 
     def __init__(self, spec: Spec, plain: Tuning, moved: SlowModes, seen: SlowModes) -> None:
-        plant, settings = spec.plant, spec.design
+        plant, settings = covered(spec.plant), spec.design
         self._plant, self._plain, self._moved, self._seen = plant, plain, moved, seen
         self._plain_K = ode_gain(spec, CONTROLLER, plant.F, plant.B, moved).K
         self._form = normal_form(plant, FINER * CELLS)

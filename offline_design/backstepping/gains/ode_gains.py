@@ -12,8 +12,9 @@ from scipy.linalg import solve_continuous_are
 
 from offline_design.backstepping.gains.certificate import Complex
 from offline_design.backstepping.gains.placement import Reachable, pole_error, reachable
-from offline_design.backstepping.kernels.fast_modes import SlowModes, choices_of_modes, round_trip
+from offline_design.backstepping.kernels.fast_modes import SlowModes, choices_of_modes
 from offline_design.backstepping.kernels.mesh import Array
+from offline_design.backstepping.requirements import covered
 from offline_design.errors import PlantError
 from offline_design.plant.riemann import Plant
 from offline_design.plantfile.sections.design import DesignSection, pole_text, tidy_poles
@@ -67,7 +68,7 @@ class OdeGain:
 
 def ode_gain(spec: Spec, role: Role, F: Array, B: Array, slow: SlowModes | None = None) -> OdeGain:
     """The gain that moves the `slow` modes of F, and no others. By default, those that every design moves."""
-    settings, slow = spec.design, slow or choices_of_modes(spec.plant, F)[-1]
+    settings, slow = spec.design, slow or choices_of_modes(covered(spec.plant), F)[-1]
     poles = tidy_poles(getattr(settings, f"{role.side}_poles") or ())
     stays = f"so it stays a pole of {role.closed}"
     notes = [
@@ -76,7 +77,7 @@ def ode_gain(spec: Spec, role: Role, F: Array, B: Array, slow: SlowModes | None 
         for mode in slow.fast
         if mode.imag >= 0
     ]
-    given = _given(settings, role, spec.plant, slow) if getattr(settings, role.gain) else None
+    given = _given(settings, role, covered(spec.plant), slow) if getattr(settings, role.gain) else None
     if not slow.V.size:
         return OdeGain(np.zeros_like(B.T), tuple(notes))
     if len(poles) > len(slow.W):
@@ -92,7 +93,7 @@ def ode_gain(spec: Spec, role: Role, F: Array, B: Array, slow: SlowModes | None 
     if given is not None:
         K = _checked(role, F_slow, B_slow, given)
     elif getattr(settings, f"{role.side}_Q"):
-        Q, R = _weights(settings, role, spec.plant)
+        Q, R = _weights(settings, role, covered(spec.plant))
         K = _optimal(role, F_slow, B_slow, slow.V.T @ Q @ slow.V, R)
     elif len(poles) in (len(F_slow), len(part.F)):
         K = _placed(role, part, F_slow, B_slow, poles)
@@ -117,10 +118,10 @@ def _slowest_poles(poles: list[complex], count: int) -> tuple[list[complex], com
 
 def _refuse_lasting_modes(spec: Spec, role: Role, F: Array, modes: Complex, part: Reachable) -> None:
     rounding = 1e-9 * max(np.abs(modes).max(), 1 / spec.plant.transit_times.max())
-    physical, worst = spec.plant.view.origin is not None, complex(modes[np.argmax(modes.real)])
+    physical, worst = spec.plant.origin is not None, complex(modes[np.argmax(modes.real)])
     for mode in sorted(part.fixed, key=lambda mode: -mode.real):
         if mode.real > -rounding:
-            if role is OBSERVER and (growth := worst.real * round_trip(spec.plant)) > RUNAWAY:
+            if role is OBSERVER and (growth := worst.real * spec.plant.round_trip) > RUNAWAY:
                 raise PlantError(
                     f"plant.{'ode' if physical else 'F'}: {_mode_text(spec, F, worst)} grows by a factor of "
                     f"exp({growth:.3g}) in one round trip of the waves, which no observer can follow; "

@@ -19,7 +19,7 @@ from offline_design.backstepping.gains.certificate import Complex
 from offline_design.backstepping.kernels.mesh import Array, Mesh, MeshFunction
 from offline_design.backstepping.kernels.sensing import error_model
 from offline_design.backstepping.kernels.sides import ObserverSide
-from offline_design.models.transfer import Sweep
+from offline_design.plant.response.sweep import Sweep
 from offline_design.plant.riemann import Plant
 
 TOP = 80.0  # radians per longest transit
@@ -44,7 +44,9 @@ class Sensitivity:
         self._z = Mesh.split_at(breaks, 192).z * plant.length
         self._widths = np.diff(self._z)
         self._weights = np.convolve(self._widths, [0.5, 0.5])
-        paths = Sweep(plant, forcing=plant.C1, tolerance=1e-4).along(self._s, np.eye(n + plant.n_xi), self._z)
+        paths = Sweep(plant.segment, forcing=plant.C1, tolerance=1e-4).along(
+            self._s, np.eye(n + plant.n_xi), self._z
+        )
         self._fundamental = paths[..., :n]
         self._influence = np.linalg.inv(self._fundamental) / plant.speeds(self._z)[:, None, :]
 

@@ -27,6 +27,7 @@ from offline_design.backstepping.kernels.mesh import Array, MeshFunction
 from offline_design.backstepping.kernels.normal_form import NormalForm, normal_form
 from offline_design.backstepping.kernels.sensing import error_model
 from offline_design.backstepping.kernels.sides import FINER, ControllerSide, ObserverSide
+from offline_design.backstepping.requirements import covered
 from offline_design.errors import PlantError, located
 from offline_design.plantfile.spec import Spec
 
@@ -79,10 +80,12 @@ class _Synthesis:
     """One design. Its two halves are solved apart, each as finely as its residual needs, or at `cells`."""
 
     def __init__(self, spec: Spec, cells: int | None) -> None:
-        self.spec, self.plant, self.cells = spec, spec.plant, cells
+        self.spec, self.plant, self.cells = spec, covered(spec.plant), cells
         self.tuning = Tuning(spec.design.controller_boundary, spec.design.observer_boundary)
-        self.form = cache(lambda cells: normal_form(spec.plant, FINER * cells))
-        self.untuned_K = cache(partial(ode_gain, spec, CONTROLLER, spec.plant.F, spec.plant.B))
+        self.form = cache(lambda cells: normal_form(covered(spec.plant), FINER * cells))
+        self.untuned_K = cache(
+            partial(ode_gain, spec, CONTROLLER, covered(spec.plant).F, covered(spec.plant).B)
+        )
         self.first_form: NormalForm = self.form(cells or FIRST_CELLS)
 
     def gains(self) -> Gains:
@@ -148,9 +151,9 @@ class _Synthesis:
 def _observer_gain(spec: Spec, side: ObserverSide, slow: SlowModes) -> OdeGain:
     """The observability test and L_xi. A kernel that is not yet right must not be blamed on the ODE."""
     try:
-        return ode_gain(spec, OBSERVER, error_model(spec.plant).F.T, side.C_xi.T, slow.dual())
+        return ode_gain(spec, OBSERVER, error_model(covered(spec.plant)).F.T, side.C_xi.T, slow.dual())
     except PlantError:
         none = np.zeros_like(side.C_xi)
-        if observer_residual(spec.plant, side.C_xi, none.T, side.L_0) < USELESS:
+        if observer_residual(covered(spec.plant), side.C_xi, none.T, side.L_0) < USELESS:
             raise
         return OdeGain(none)

@@ -55,17 +55,12 @@ class SlowModes:
         return float(np.max(np.log(GONE) / self.fast.real, initial=0))
 
 
-def round_trip(plant: Plant) -> float:
-    """The time there and back of the slowest waves."""
-    return float(sum(plant.transit_times[way].max() for way in (plant.positive, plant.negative)))
-
-
 def choices_of_modes(plant: Plant, F: Array) -> list[SlowModes]:
     """All the modes of F, and then ever fewer, as far as F has fast ones."""
     choices = [SlowModes(np.eye(len(F)), np.eye(len(F)), np.zeros(0, dtype=complex))]
     rates = np.sort(-np.linalg.eigvals(F).real)[::-1]
     for limit in FAST:
-        count = np.count_nonzero(rates * round_trip(plant) > limit)
+        count = np.count_nonzero(rates * plant.round_trip > limit)
         while 0 < count < len(F) and rates[count] > APART * rates[count - 1]:
             count += 1
         if count > len(choices[-1].fast):

@@ -7,6 +7,7 @@ from offline_design.backstepping.kernels.kernel import Kernel
 from offline_design.backstepping.kernels.mesh import Array
 from offline_design.backstepping.kernels.normal_form import normal_form
 from offline_design.backstepping.kernels.sides import FINER
+from offline_design.backstepping.requirements import covered
 from offline_design.plantfile.spec import Spec
 
 
@@ -16,7 +17,7 @@ def kernel_samples(spec: Spec, points: int = 65) -> tuple[Array, Array, Array]:
     The first two indices are z and zeta, and there is NaN where zeta > z. Order and units are the plant's.
     The free boundary data is that of the file, before any search for margin.
     """
-    plant, settings, cells = spec.plant, spec.design, 2 * (points - 1)
+    plant, settings, cells = covered(spec.plant), spec.design, 2 * (points - 1)
     form, z = normal_form(plant, FINER * cells), np.linspace(0, 1, points)
     W = _on_square(Kernel(form, controller_data(form, settings.controller_boundary, plant.length), cells), z)
     dual = _on_square(

@@ -23,9 +23,10 @@ from offline_design.backstepping.realisations.pulse_response import (
     reach,
     without_present,
 )
+from offline_design.backstepping.requirements import covered
 from offline_design.errors import PlantError
 from offline_design.models.high_frequency import HighFrequencyLimit
-from offline_design.models.transfer import Transfer
+from offline_design.plant.response.transfer import Transfer
 from offline_design.plant.riemann import Plant
 from offline_design.plantfile.spec import Spec
 from runtime.compensator.delay_line import DelayLine, most_lags
@@ -45,7 +46,7 @@ def delay_line(spec: Spec, gains: Gains) -> DelayLine:
     """The realisation at the rate and the latency of `spec`."""
     if reason := too_long(spec, gains):
         raise PlantError(f'{spec.source}: loop.rate_hz: {reason}, or use realisation = "state_space"')
-    plant, p, rate = spec.plant, spec.plant.p, spec.loop.rate_hz
+    plant, p, rate = covered(spec.plant), covered(spec.plant).p, spec.loop.rate_hz
     lags, lead = tap_count(spec, gains), _margin(gains.t_o * rate)
     period = next_fast_len(lead + lags + lead + 1, real=True)
     frequency = np.arange(period // 2 + 1) * 2 / period
@@ -75,7 +76,7 @@ def tap_count(spec: Spec, gains: Gains) -> int:
 def too_long(spec: Spec, gains: Gains) -> str | None:
     """Why `spec` is past the limit on the number of taps, if it is."""
     # The design also carries each mode of the ODE through the FFT.
-    channels = 2 * spec.plant.p
+    channels = 2 * covered(spec.plant).p
     most = most_lags(max(channels, (channels + spec.plant.n_xi) // 2))
     if gains.t_o * spec.loop.rate_hz <= most and tap_count(spec, gains) <= most:
         return None
@@ -94,7 +95,7 @@ def reflection_band(spec: Spec) -> float:
     alias feeds its wave, which a strongly reflecting plant cannot afford. A scalar loop is stable up to a
     reflection gain of about 0.7, or about 1 - 0.6 b with a response that falls as b / frequency.
     """
-    gain = _reflection_gain(spec.plant)
+    gain = _reflection_gain(covered(spec.plant))
     if gain >= 1:  # No band is stable.
         return 1.0
     # A narrow filter is a long one, and must fit into the time that the wave takes to arrive.
@@ -103,7 +104,7 @@ def reflection_band(spec: Spec) -> float:
 
 
 def _arrival_ticks(spec: Spec) -> float:
-    return float(spec.plant.transit_times[spec.plant.negative].min() * spec.loop.rate_hz)
+    return float(spec.plant.transit_times[covered(spec.plant).negative].min() * spec.loop.rate_hz)
 
 
 @lru_cache(maxsize=1)
@@ -170,7 +171,7 @@ def _readout(
     spec: Spec, gains: Gains, observer: ObserverResponse, tail: Tail, to_xi: Array, xi: Array, lags: int
 ) -> dict[str, Any]:
     """The arrays that `DelayLine.estimate` needs."""
-    plant, period, span = spec.plant, len(xi), lags // _SPANS
+    plant, period, span = covered(spec.plant), len(xi), lags // _SPANS
     basis = np.linalg.qr(np.vander(np.linspace(-1, 1, span), _ORDERS, increasing=True))[0]
 
     def weights(folded: Array, settled: Array) -> Array:

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from offline_design.backstepping.realisations.pulse_response import free_response
-from offline_design.models.high_frequency import radius
-from offline_design.models.transfer import Transfer
+from offline_design.models.scaling import radius
+from offline_design.plant.response.transfer import Transfer
 from offline_design.plant.riemann import Plant
 from runtime.compensator.delay_line import DelayLine, most_lags
 from runtime.compensator.realisation import Array
@@ -23,7 +23,7 @@ from runtime.compensator.realisation import Array
 
 def step_gain(plant: Plant, line: DelayLine) -> float:
     """How large a step the command answers with, when a step in u arrives unforeseen."""
-    jump = plant.M_y @ Transfer(plant, tolerance=1e-4).fast_gains[0] @ plant.G_u
+    jump = plant.boundary.M @ Transfer(plant, tolerance=1e-4).parts[0].fast_gain @ plant.boundary.G
     return float(radius(np.abs(line.D) @ np.abs(jump)))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from offline_design.backstepping.gains.result import Gains
 from offline_design.models.elements import quadrature
-from offline_design.models.transfer import Sweep
+from offline_design.plant.response.sweep import Sweep
 from offline_design.plant.riemann import Plant
 from runtime.compensator.realisation import Array, ComplexArray
 
@@ -33,7 +33,7 @@ class ObserverResponse:
         self._start = np.vstack([np.zeros((n, 2 * p + plant.n_xi)), self._xi, self._e])
         self._start[plant.positive] = self._a - self._e
         self._start[plant.negative] = plant.Q0 @ self._a + plant.C2 @ self._xi
-        sweep = Sweep(plant, self._forcing, lambda z: np.asarray(gains.K_x(z), float), gains.breaks)
+        sweep = Sweep(plant.segment, self._forcing, lambda z: np.asarray(gains.K_x(z), float), gains.breaks)
         parts = [self._solve(sweep, s[k : k + _CHUNK]) for k in range(0, len(s), _CHUNK)]
         self._unknowns, self.outputs = (np.concatenate(part) for part in zip(*parts, strict=True))
 
@@ -50,7 +50,9 @@ class ObserverResponse:
 
     def profile(self, count: int, z: Array) -> ComplexArray:
         """The map to x at the places `z` for the first `count` points, as (count, len z, n, 2 p)."""
-        sweep = Sweep(self._plant, self._forcing, breaks=self._gains.breaks, tolerance=_PROFILE_TOLERANCE)
+        sweep = Sweep(
+            self._plant.segment, self._forcing, breaks=self._gains.breaks, tolerance=_PROFILE_TOLERANCE
+        )
         return np.asarray(sweep.along(self._s[:count], self._start, z) @ self._unknowns[:count, None])
 
     def _forcing(self, z: Array) -> Array:

@@ -14,6 +14,7 @@ from offline_design.backstepping.gains.result import Gains
 from offline_design.backstepping.kernels.sensing import error_model
 from offline_design.backstepping.realisations.observer_response import ObserverResponse
 from offline_design.backstepping.realisations.pulse_response import Tail, free_response
+from offline_design.backstepping.requirements import covered
 from offline_design.models.sampling import balancing, sample
 from offline_design.plantfile.spec import Spec
 from runtime.compensator.realisation import Array
@@ -25,7 +26,7 @@ def observer_tail(
     spec: Spec, gains: Gains, observer: ObserverResponse, folded: Array, lags: int, lead: int
 ) -> tuple[Tail, Array, Array]:
     """The tail of the `folded` pulse responses, and its maps to [feedback; expected y] and to xi."""
-    plant, p, rate = spec.plant, spec.plant.p, spec.loop.rate_hz
+    plant, p, rate = covered(spec.plant), covered(spec.plant).p, spec.loop.rate_hz
     F, to_xi, from_xi = _fastest_last(np.asarray(error_model(plant).F, float), gains.t_o)
     F -= (from_xi @ gains.L_xi) @ (gains.C_xi @ to_xi)
     C_u, C_y = (C @ to_xi for C in observer.settled())

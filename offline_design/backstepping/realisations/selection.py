@@ -16,6 +16,7 @@ from offline_design.backstepping.realisations.acceptance import Acceptance
 from offline_design.backstepping.realisations.delay_line import delay_line, tap_count, too_long
 from offline_design.backstepping.realisations.easing import eased, step_gain
 from offline_design.backstepping.realisations.state_space import state_space
+from offline_design.backstepping.requirements import covered
 from offline_design.models.matched import default_states
 from offline_design.plantfile.spec import Spec
 from runtime.compensator import Compensator
@@ -68,12 +69,16 @@ def select(spec: Spec, gains: Gains, judge: Judge | None = None) -> Choice:
 def _eased(spec: Spec, gains: Gains, judge: Judge, exact: Compensator) -> tuple[Compensator, str] | None:
     """If the exact delay line is not stable but an eased one is, that one and a clause that says so."""
     assert isinstance(exact.form, DelayLine)
-    if judge.fast_decay <= 0 or step_gain(spec.plant, exact.form) < HARMLESS_STEP_GAIN or judge.stable(exact):
+    if (
+        judge.fast_decay <= 0
+        or step_gain(covered(spec.plant), exact.form) < HARMLESS_STEP_GAIN
+        or judge.stable(exact)
+    ):
         return None
     for share in EASINGS:
         form = eased(exact.form, math.ceil(share * gains.t_o * exact.rate_hz))
         if form and judge.stable(line := Compensator(form, exact.rate_hz)):
-            free = spec.plant.p > 1 and spec.design.optimise != "margin"
+            free = covered(spec.plant).p > 1 and spec.design.optimise != "margin"
             other = 'optimise = "margin"' if free else "gentler gains"
             return line, (
                 f"it eases in each surprise in y over {share * gains.t_o:.2g} s, as the exact one is not "
@@ -95,19 +100,19 @@ class _Search:
 
     def __init__(self, spec: Spec, gains: Gains, judge: Judge) -> None:
         self.spec, self.gains, self.judge = spec, gains, judge
-        self.acceptance = Acceptance(spec.plant, gains, judge, lambda: self._exact)
+        self.acceptance = Acceptance(covered(spec.plant), gains, judge, lambda: self._exact)
         self.too_long = too_long(spec, gains) is not None
         self.rejected: dict[int, str] = {}
         self._forms: dict[int, StateSpace] = {}
         n_xi = spec.plant.n_xi
-        doublings = [((default_states(spec.plant) - n_xi) << k) // 2 + n_xi for k in range(6)]
+        doublings = [((default_states(covered(spec.plant)) - n_xi) << k) // 2 + n_xi for k in range(6)]
         self.sizes = [size for size in doublings if size <= MOST_STATES]
 
     def run(self) -> Choice:
         """The cheapest good candidate, or else the best that there is."""
         trouble = "a delay line would be too long at this rate"
         if not self.too_long:
-            taps = tap_count(self.spec, self.gains) * (2 * self.spec.plant.p) ** 2
+            taps = tap_count(self.spec, self.gains) * (2 * covered(self.spec.plant).p) ** 2
             if choice := self._first_good(TAP_COST * taps):
                 return choice
             if self.judge.stable(self._delay_line):
@@ -160,7 +165,8 @@ class _Search:
                 return _choice(self._form(states), why, self.rejected)
         why = f"none of up to {self.sizes[-1]} states is stable, and {trouble}"
         return replace(
-            _choice(self._form(default_states(self.spec.plant)), why, self.rejected), none_stable=True
+            _choice(self._form(default_states(covered(self.spec.plant))), why, self.rejected),
+            none_stable=True,
         )
 
     def _form(self, states: int) -> StateSpace:

@@ -13,6 +13,7 @@ import numpy as np
 
 from offline_design.backstepping.gains.result import Gains
 from offline_design.backstepping.realisations.state_space import feedback
+from offline_design.backstepping.requirements import covered
 from offline_design.errors import PlantError, suggestion
 from offline_design.models.elements import Elements, meshes
 from offline_design.models.galerkin import Galerkin
@@ -43,7 +44,7 @@ class SetPoints:
 
 def set_points(spec: Spec, gains: Gains, form: Realisation) -> SetPoints:
     """The layer that `spec.reference` asks for, over `form`. A refusal starts with the key."""
-    p, model = spec.plant.p, _fine_model(spec)
+    p, model = covered(spec.plant).p, _fine_model(spec)
     outputs = spec.reference.outputs or tuple(Output(name=signal.name) for signal in spec.signals.y)
     signals, rows = zip(
         *(_output(spec, model, k, output) for k, output in enumerate(outputs, 1)), strict=True
@@ -84,7 +85,7 @@ def set_points(spec: Spec, gains: Gains, form: Realisation) -> SetPoints:
 
 def _fine_model(spec: Spec) -> Galerkin:
     """High-order elements that end on the breaks, which make a steady state exact to many digits."""
-    plant = spec.plant
+    plant = covered(spec.plant)
     fine = []
     for mesh in meshes(plant, 24 * plant.n):
         apart = np.abs(mesh.edges[:, None] - plant.breaks).min(axis=1, initial=np.inf) > 1e-6 * plant.length
@@ -105,7 +106,7 @@ def _output(spec: Spec, model: Galerkin, number: int, output: Output) -> tuple[S
 
 def _causes(spec: Spec, model: Galerkin) -> dict[str, list[int]]:
     """Where a disturbance can act, as columns of the steady states, in the order of preference."""
-    p, m = spec.plant.p, spec.plant.m
+    p, m = covered(spec.plant).p, covered(spec.plant).m
     far, ode = list(range(2 * p, 2 * p + m)), list(range(2 * p + m, 2 * p + m + len(model.xi)))
     states = {signal.name: [column] for signal, column in zip(spec.signals.xi, ode, strict=True)}
     places = {"input": list(range(p, 2 * p)), **({"ode": ode} if ode else {}), "far_end": far}
@@ -118,7 +119,7 @@ def _steady_states(spec: Spec, gains: Gains, model: Galerkin, rows: Array) -> tu
     The state feedback is closed, as the plant alone may have no steady state. The scales come from the
     response on the time scale of the design, so that a steady value of zero stays small.
     """
-    p, K = spec.plant.p, feedback(model, gains)
+    p, K = covered(spec.plant).p, feedback(model, gains)
     inputs, seen = np.hstack([model.B, model.B, model.E_far, model.E_ode]), np.vstack([model.C, -K, rows])
     direct = np.zeros((len(seen), inputs.shape[1]))
     direct[p : 2 * p, :p] = np.eye(p)

@@ -8,6 +8,7 @@ Against a plant with the same model, the observer's error does not depend on the
 import numpy as np
 
 from offline_design.backstepping.gains.result import Gains
+from offline_design.backstepping.requirements import covered
 from offline_design.models.galerkin import Galerkin
 from offline_design.models.matched import check_growth, galerkin_model
 from offline_design.models.sampling import banded, cheapest, sample
@@ -18,7 +19,7 @@ from runtime.compensator.state_space import StateSpace
 
 def state_space(spec: Spec, gains: Gains, states: int | None = None) -> StateSpace:
     """The realisation with exactly `states` states (by default, those of `spec`), at the rate of `spec`."""
-    model, p, latency = galerkin_model(spec, states), spec.plant.p, spec.loop.latency_ticks
+    model, p, latency = galerkin_model(spec, states), covered(spec.plant).p, spec.loop.latency_ticks
     inputs = np.hstack([model.B, injection(model, gains)])
     half, half_held, half_ramp = sample(model.A, inputs, 0.5 / spec.loop.rate_hz)
     Phi, held = banded(half @ half, model.blocks), half @ half_held + half_held
@@ -42,14 +43,14 @@ def state_space(spec: Spec, gains: Gains, states: int | None = None) -> StateSpa
 
 def feedback(model: Galerkin, gains: Gains) -> Array:
     """K of u = -K X."""
-    plant = model.plant
+    plant = covered(model.plant)
     integral = plant.length * model.project(lambda z: gains.K_x(z).transpose(0, 2, 1), gains.breaks).T
-    K = plant.Q1 @ model.x2_near + gains.K_xi @ model.xi + integral
+    K = plant.Q1 @ model.leaving[plant.negative] + gains.K_xi @ model.xi + integral
     return np.asarray(np.linalg.solve(plant.G_u, K), dtype=float)
 
 
 def injection(model: Galerkin, gains: Gains) -> Array:
     """L of the observer X' = A X + B u + L (y - C X), where y itself drives the far end and the ODE."""
-    plant = model.plant
+    plant = covered(model.plant)
     L = model.project(gains.L, gains.breaks) + model.E_far @ plant.Q0 + model.E_ode @ (gains.L_xi + plant.B)
-    return np.linalg.solve(plant.M_y.T, L.T).T
+    return np.asarray(np.linalg.solve(plant.M_y.T, L.T).T, dtype=float)

@@ -1,211 +1,182 @@
-"""The boundary conditions, the ODE and the sensor of a physical model, from its equations."""
+"""Solves a physical model's equations for the waves that enter, which gives its boundary system."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from offline_design.errors import PlantError, brief, located
+from offline_design.errors import PlantError
 from offline_design.expressions.profiles import Array
-from offline_design.plant.domain import MAX_ODE_STATES, is_singular
-from offline_design.plant.physical.equations import Form, Vocabulary, factors, kinds
-from offline_design.plant.signals import Signal
+from offline_design.plant.domain import is_singular
+from offline_design.plant.network import Line
+from offline_design.plant.physical.equations import Equations, Form, Term
+from offline_design.plant.segment import Indices, Segment
+from offline_design.plant.structure import BoundarySystem, reachable
 
-_PLACE = {"start": "z = 0", "end": "z = length"}
+
+class _Face(NamedTuple):
+    """One end of a segment, where w is `basis` times the `signals`."""
+
+    line: Line
+    z: float
+    basis: Array
+    signals: Indices  # among [xi; leaving; u; entering]
+    entering: Indices  # those of them that enter here
+
+    @property
+    def name(self) -> str:
+        return f"z = {'length' if self.z else 0}" + (self.line.name and f" of {self.line.name}")
 
 
-@dataclass(frozen=True)
-class Boundaries:
-    """The equations, sorted. `actuated` and `far` are the ends: one is "start", and the other "end"."""
+class Joints:
+    """The ends of all segments. Every linear form becomes a row on the signals [xi; leaving; u; entering]."""
 
-    actuated: str
-    far: str
-    at_actuator: list[Form]
-    at_far_end: list[Form]
-    ode: list[Form]
-    sensor: list[Form]
-
-    @classmethod
-    def read(
-        cls, words: Vocabulary, boundary: object, ode: object, sensor: object, y: Sequence[Signal]
-    ) -> "Boundaries":
-        """Parse the equations, and refuse any that couples what the method keeps apart."""
-        conditions = _forms("boundary", boundary, words.equation)
-        actuated = _actuated_end(conditions)
-        far = "end" if actuated == "start" else "start"
-        rates = _forms("ode", ode, words.equation)
-        readings = _forms("sensor", _readings(sensor, y), words.expression)
-        for key, form in conditions:
-            _check_terms(
-                key, form, {actuated, "u"} if actuated in kinds(form) else {far, "xi"}, actuated, far
-            )
-        for key, form in rates:
-            _check_terms(key, form, {far, "xi", "rate"}, actuated, far)
-        for key, form in readings:
-            _check_terms(key, form, {far, "xi"}, actuated, far)
-        at = {end: [form for _, form in conditions if end in kinds(form)] for end in _PLACE}
-        return cls(actuated, far, at[actuated], at[far], [f for _, f in rates], [f for _, f in readings])
-
-    def written(self, words: Vocabulary) -> dict[str, list[str]]:
-        """The keys of a plant file that say the same, with no parameters."""
-        return {
-            "boundary": [f"{words.written(form)} = 0" for form in self.at_far_end + self.at_actuator],
-            "ode": [f"{words.written(form)} = 0" for form in self.ode],
-            "sensor": [words.written(form) for form in self.sensor],
+    def __init__(
+        self, lines: Sequence[Line], segments: Sequence[Segment], names: Sequence[str], n_xi: int, n_u: int
+    ) -> None:
+        self._lines, self._segments, self._names, self._n_xi = lines, segments, names, n_xi
+        self._starts = np.cumsum([0, *(segment.n for segment in segments)])
+        self._n = int(self._starts[-1])
+        self._known = n_xi + self._n + n_u
+        # Each signal in terms of the known ones. The entering waves are filled in as they are solved for.
+        self._solved = np.eye(self._known + self._n, self._known)
+        self._owners = [line for line in lines for _ in range(line.n)]
+        self._faces = {
+            (k, side): self._face(line, k, side) for line in lines for k in line.segments for side in (0, 1)
         }
 
-    def matrices(
-        self, bases: Mapping[str, Array], first: NDArray[np.bool_], n_u: int, n_xi: int
-    ) -> dict[str, Array]:
-        """The Riemann form's matrices, for w = bases[end] x at each end, where x[first] is x1."""
-        n, p = len(first), int(first.sum())
-        self._check_counts(p, n - p, n_u, n_xi)
-        T = bases[self.actuated]
-        H, G = factors(self.at_actuator, self.actuated, n), factors(self.at_actuator, "u", p)
-        inverse = _entering(H, T[:, first], self.actuated)
-        if is_singular(G):
+    def system(self, equations: Equations) -> BoundarySystem:
+        """The boundary system, or a refusal that starts with the key."""
+        for line in self._lines:
+            for k in line.segments[1:]:
+                self._join(self._faces[k - 1, 1], self._faces[k, 0])
+        for ends, forms in self._groups(equations.conditions):
+            self._fix(ends, self._rows(forms))
+        if len(equations.ode) != self._n_xi:
             raise PlantError(
-                "boundary: the inputs do not act independently; let each set one condition of its own"
+                f"ode: has {len(equations.ode)} equation(s); give one for each of the {self._n_xi} in "
+                "signals.xi"
             )
-        result = {"Q1": -_product(inverse, _product(H, T[:, ~first])), "G_u": -_product(inverse, G)}
-        return result | self._far_end(bases[self.far][:, first], bases[self.far][:, ~first], n_xi)
-
-    def _far_end(self, T1: Array, T2: Array, n_xi: int) -> dict[str, Array]:
-        n, p = T1.shape
-        D, E = factors(self.at_far_end, self.far, n), factors(self.at_far_end, "xi", n_xi)
-        reflection = -_product(_entering(D, T2, self.far), np.hstack([_product(D, T1), E]))
-        # w and xi at the far end, in terms of x1 and xi there.
-        waves = _product(np.hstack([T1, T2]), np.vstack([np.eye(p, p + n_xi), reflection]))
-        known = np.vstack([waves, np.eye(n_xi, p + n_xi, p)])
-
-        def in_waves(forms: list[Form]) -> Array:
-            return _product(np.hstack([factors(forms, self.far, n), factors(forms, "xi", n_xi)]), known)
-
-        if is_singular(np.vstack([D, factors(self.sensor, self.far, n)])):
-            raise PlantError(
-                f"sensor: the wave that arrives at {_PLACE[self.far]} does not follow from it, "
-                "since it reads only "
-                "what the ODE or the boundary condition fixes there, or reads one thing twice; measure a "
-                "variable that is left free, such as the force where the speed is fixed"
-            )
-        mass = factors(self.ode, "rate", n_xi)
-        if n_xi and is_singular(mass):
+        mass = np.array(
+            [[form.get(Term("rate", k), 0.0) for k in range(self._n_xi)] for form in equations.ode]
+        )
+        mass = mass.reshape(self._n_xi, self._n_xi)
+        if self._n_xi and is_singular(mass):
             raise PlantError(
                 "ode: does not give the rate of each state; write name' = ... for each of signals.xi"
             )
-        rates, y = -_product(np.linalg.inv(mass).astype(float), in_waves(self.ode)), in_waves(self.sensor)
-        blocks = {("Q0", "C2"): reflection, ("B", "F"): rates, ("M_y", "N_y"): y}
-        return {
-            k: part for keys, x in blocks.items() for k, part in zip(keys, np.hsplit(x, [p]), strict=True)
-        }
+        rates = -_product(
+            np.linalg.inv(mass).astype(float), _product(self._rows(equations.ode), self._solved)
+        )
+        y = _product(self._rows(equations.sensor), self._solved)
+        return BoundarySystem.split(np.vstack([rates, self._solved[self._known :], y]), self._n_xi, self._n)
 
-    def _check_counts(self, p: int, m: int, n_u: int, n_xi: int) -> None:
-        for end, found, wanted in ((self.actuated, self.at_actuator, p), (self.far, self.at_far_end, m)):
-            if len(found) != wanted:
+    def _face(self, line: Line, k: int, side: int) -> _Face:
+        segment = self._segments[k]
+        (z,), (basis,) = segment.user_view([side * segment.length])
+        enters = np.isin(np.arange(segment.n), segment.positive if z else segment.negative)
+        signals = self._starts[k] + np.arange(segment.n) + np.where(enters, self._known, self._n_xi)
+        return _Face(line, float(line.edges[k - line.segments.start + side]), basis, signals, signals[enters])
+
+    def _face_of(self, term: Term) -> _Face:
+        line = self._owners[term.number]
+        edge = int(np.abs(line.edges - term.at).argmin())
+        return self._faces[(line.segments[edge - 1], 1) if edge else (line.segments[0], 0)]
+
+    def _rows(self, forms: Sequence[Form]) -> Array:
+        rows = np.zeros((len(forms), len(self._solved)))
+        for row, form in zip(rows, forms, strict=True):
+            terms = [term for term in form if term.kind != "rate"]
+            signals = np.zeros((len(terms), len(row)))
+            for signal, term in zip(signals, terms, strict=True):
+                if term.kind == "w":
+                    face = self._face_of(term)
+                    signal[face.signals] = face.basis[term.number - face.line.variables.start]
+                else:
+                    signal[term.number + (self._n_xi + self._n) * (term.kind == "u")] = 1
+            row[:] = _product(np.array([form[term] for term in terms]), signals)
+        return rows
+
+    def _join(self, left: _Face, right: _Face) -> None:
+        """w is continuous across a cut."""
+        rows = np.zeros((len(left.basis), len(self._solved)))
+        rows[:, left.signals], rows[:, right.signals] = left.basis, -right.basis
+        if not self._solve(rows, np.concatenate([left.entering, right.entering])):
+            raise PlantError(
+                f"{left.line.name and f'segments.{left.line.name}.'}Lambda: turns a wave round at z = "
+                f"{left.z:.6g}, so w cannot be continuous there; keep each speed's sign across a jump"
+            )
+
+    def _solve(self, rows: Array, entering: Indices) -> bool:
+        square = rows[:, entering]
+        if len(entering) != len(rows) or is_singular(square, 1e-8):
+            return False
+        self._solved[entering] = -_product(np.linalg.inv(square).astype(float), _product(rows, self._solved))
+        return True
+
+    def _groups(self, conditions: list[tuple[str, Form]]) -> list[tuple[list[_Face], list[Form]]]:
+        """The lines' ends, gathered with the conditions that tie them together."""
+        ends = [
+            self._faces[key]
+            for line in self._lines
+            for key in ((line.segments[0], 0), (line.segments[-1], 1))
+        ]
+        named = np.zeros((len(conditions), len(ends)), bool)
+        for row, (key, form) in zip(named, conditions, strict=True):
+            faces = [self._face_of(term) for term in form if term.kind == "w"]
+            row[:] = [any(face is end for face in faces) for end in ends]
+            if not row.any():
                 raise PlantError(
-                    f"boundary: has {len(found)} condition(s) at {_PLACE[end]}, "
-                    f"where {wanted} wave(s) enter; "
-                    "give one for each wave that enters, or check the signs in Lambda"
+                    f"{key}: holds no distributed variable at an end; write one at z = 0 or z = length, "
+                    "as in "
+                    "name(0), or for a junction inside a line, make each side a segment of its own"
                 )
-        if n_u != p:
-            raise PlantError(
-                f"boundary: there are {n_u} input(s), "
-                f"but the method must set each of the {p} wave(s) that enter "
-                f"at {_PLACE[self.actuated]}; name {p} in signals.u, and let each set one condition there"
+        return [
+            (
+                [end for end, member in zip(ends, members, strict=True) if member],
+                [form for (_, form), row in zip(conditions, named, strict=True) if row @ members],
             )
-        if len(self.sensor) != p:
-            raise PlantError(
-                f"sensor: has {len(self.sensor)} reading(s), "
-                f"but the method must know each of the {p} wave(s) "
-                f"that arrive at {_PLACE[self.far]}; give {p}"
-            )
-        if len(self.ode) != n_xi:
-            raise PlantError(
-                f"ode: has {len(self.ode)} equation(s); give one for each of the {n_xi} in signals.xi"
-            )
+            for members in np.unique(reachable(named.T @ named), axis=0)[::-1]
+        ]
 
-
-def _texts(key: str, given: object) -> list[str]:
-    texts = [given] if isinstance(given, str) else given
-    if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
-        raise PlantError(f'{key}: is {brief(given)}; give a list of equations, each in "quotes"')
-    if len(texts) > MAX_ODE_STATES:
+    def _fix(self, ends: list[_Face], rows: Array) -> None:
+        entering = np.concatenate([end.entering for end in ends])
+        if not (len(rows) or len(entering)) or self._solve(rows, entering):
+            return
+        places, loose = " and ".join(end.name for end in ends), self._loose(ends, rows[:, entering], entering)
+        if len(rows) != len(entering):
+            spare = f"too many on {self._variables(ends, rows)}"
+            raise PlantError(
+                f"boundary: has {len(rows)} condition(s) at {places}, where {len(entering)} wave(s) enter, "
+                + (f"which leaves {loose} open" if len(rows) < len(entering) else f"so there are {spare}")
+                + "; give one for each wave that enters, or check the signs in Lambda"
+            )
         raise PlantError(
-            f"{key}: has {len(texts)} equations, over the limit of {MAX_ODE_STATES}; reduce the model"
+            f"boundary: the conditions at {places} do not fix the waves that enter there, "
+            f"which leaves {loose} "
+            "open; they repeat each other, or fix a wave that leaves: check their signs"
         )
-    return list(texts)
 
+    def _loose(self, ends: list[_Face], square: Array, entering: Indices) -> str:
+        """The variables that an entering wave can change without breaking a condition."""
+        for axis in (1, 0, 1, 0):
+            sizes = np.abs(square).max(axis=axis, initial=0, keepdims=True)
+            square = square / np.where(sizes > 0, sizes, 1)
+        _, strengths, directions = np.linalg.svd(np.vstack([square, np.zeros((1, len(entering)))]))
+        free = np.abs(directions[np.count_nonzero(strengths > 1e-7) :]).max(axis=0, initial=0) > 1e-6
+        marks = np.zeros((1, len(self._solved)))
+        marks[0, entering[free] if free.any() else entering] = 1
+        return self._variables(ends, marks)
 
-def _forms(key: str, given: object, read: Callable[[str], Form]) -> list[tuple[str, Form]]:
-    forms = []
-    for text in _texts(key, given):
-        with located(f"{key}: {brief(text)}: "):
-            forms.append((f"{key}: {brief(text)}", read(text)))
-    return forms
-
-
-def _readings(sensor: object, y: Sequence[Signal]) -> list[str]:
-    """A reading may start with its name in signals.y and an equals sign."""
-    texts = _texts("sensor", sensor)
-    for k, text in enumerate(texts):
-        name, equals, texts[k] = text.rpartition("=")
-        wanted = y[k].name if k < len(y) else f"y{k + 1}"
-        if equals and name.strip() != wanted:
-            raise PlantError(
-                f"sensor: {brief(text)}: reading {k + 1} is {wanted!r} in signals.y; write {wanted} = ..."
-            )
-    return texts
-
-
-def _actuated_end(conditions: list[tuple[str, Form]]) -> str:
-    for key, form in conditions:
-        ends = kinds(form) & _PLACE.keys()
-        if not ends:
-            raise PlantError(
-                f"{key}: holds no distributed variable; write one at z = 0 or z = length, as in name(0)"
-            )
-        if len(ends) == 2:
-            raise PlantError(
-                f"{key}: joins the two ends, which the method cannot; keep each condition to one end"
-            )
-    ends = {end for _, form in conditions if "u" in kinds(form) for end in kinds(form) & _PLACE.keys()}
-    if not ends:
-        raise PlantError(
-            "boundary: no input appears in it, but the method acts through a boundary condition; "
-            "let an input of signals.u set a variable at one end"
-        )
-    if len(ends) == 2:
-        raise PlantError(
-            "boundary: has inputs at both ends, but the method acts at one; hold those at one end at zero"
-        )
-    return ends.pop()
-
-
-def _check_terms(key: str, form: Form, allowed: set[str], actuated: str, far: str) -> None:
-    causes = {
-        actuated: f"reads the actuator's end, but the method has its ODE and its sensor at the far end; "
-        f"use the variables at {_PLACE[far]}",
-        "u": "holds an input, but the method lets inputs act on the boundary condition alone; "
-        "take as the input what the actuator delivers there, and remove it here",
-        "xi": f"couples the ODE to the actuator's end, but the method has it at {_PLACE[far]} only; "
-        "take as the input what the actuator delivers, and leave its own dynamics to an inner loop",
-        "rate": "holds the rate of an ODE state; put in its right-hand side from `ode` instead",
-    }
-    for kind in sorted(kinds(form) - allowed):
-        raise PlantError(f"{key}: {causes[kind]}")
-
-
-def _entering(conditions: Array, waves: Array, end: str) -> Array:
-    """The inverse of the matrix by which the entering waves appear in the conditions at one end."""
-    square = _product(conditions, waves)
-    if is_singular(square, 1e-8):
-        raise PlantError(
-            f"boundary: the conditions at {_PLACE[end]} do not fix the waves that enter there, "
-            "so the model is "
-            "ill posed; they repeat each other, or fix a wave that leaves: check their signs"
-        )
-    return np.asarray(np.linalg.inv(square), dtype=float)
+    def _variables(self, ends: list[_Face], rows: Array) -> str:
+        """The user's variables at these ends that share a wave with one of the `rows`."""
+        names = [
+            f"{name}({'length' if end.z else 0})"
+            for end in ends
+            for name, waves in zip(self._names[end.line.variables], end.basis, strict=True)
+            if (waves * np.abs(rows[:, end.signals]).sum(axis=0)).any()
+        ]
+        return ", ".join(names[:8]) + ", ..." * (len(names) > 8)
 
 
 def _product(left: Array, right: Array) -> Array:

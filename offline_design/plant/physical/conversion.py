@@ -1,27 +1,45 @@
-"""A plant in physical variables, w_t = Lambda(z) w_z + A(z) w + C1(z) xi, brought to Riemann form."""
+"""From lines in physical variables, and the equations at their ends, to a plant."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from offline_design.errors import PlantError
-from offline_design.expressions.coefficients import Coefficient, coefficient, frozen
-from offline_design.expressions.parameters import define
-from offline_design.expressions.profiles import Array
+from offline_design.errors import PlantError, brief, located, suggestion
+from offline_design.expressions.parameters import define, define_shared, segment_scope
 from offline_design.expressions.scope import Scope
-from offline_design.plant.physical.boundaries import Boundaries
-from offline_design.plant.physical.eigenbasis import Eigenbasis, diagonalise
-from offline_design.plant.physical.equations import Vocabulary
-from offline_design.plant.riemann import Plant, View, check_size, checked_domain, diagonal_of, with_length
-from offline_design.plant.signals import Signal, read_signals
+from offline_design.expressions.syntax import NAME
+from offline_design.plant.coefficients import with_length
+from offline_design.plant.domain import MAX_ODE_STATES, MAX_SEGMENTS, MAX_WAVES
+from offline_design.plant.network import Line, Network
+from offline_design.plant.physical.boundaries import Joints
+from offline_design.plant.physical.equations import Equations, Vocabulary, kinds
+from offline_design.plant.physical.pde import Pde
+from offline_design.plant.riemann import narrowed
+from offline_design.plant.signals import Signal, read_labels, read_signals
+from runtime.compensator.realisation import MAX_CHANNELS
+
+PDE_KEYS = ("length", "Lambda", "A", "C1", "breaks")
+Named = Mapping[str, tuple[Signal, ...]]
+
+
+class LineKeys(NamedTuple):
+    """One line as it was given: its variables, the keys of its PDE, and the scope that has its length."""
+
+    name: str
+    w: tuple[Signal, ...]
+    keys: Mapping[str, Any]
+    scope: Scope
+
+    @property
+    def prefix(self) -> str:
+        """What stands before its keys in a message."""
+        return self.name and f"segments.{self.name}."
 
 
 def physical_plant(
     *,
     signals: Mapping[str, Sequence[str]],
-    Lambda: Any,
+    Lambda: Any = None,
     boundary: Sequence[str],
     sensor: Sequence[str],
     ode: Sequence[str] = (),
@@ -30,8 +48,11 @@ def physical_plant(
     length: float | None = None,
     breaks: Iterable[float] = (),
     parameters: Mapping[str, float] | None = None,
-) -> Plant:
-    """The Plant of a physical model. The arguments are the plant file's keys, and take what `Plant` takes.
+    segments: Mapping[str, Mapping[str, Any]] | None = None,
+) -> Network:
+    """The plant of a physical model. The arguments are the plant file's keys, and take what `Plant` takes.
+
+    The result is a `Plant` if the model has the Riemann form.
 
     >>> physical_plant(
     ...     signals={"w": ["v [V]", "i [A]"], "u": ["source [V]"]},
@@ -41,94 +62,153 @@ def physical_plant(
     ... )
     Plant(p=1, m=1, n_xi=0, length=1)
     """
-    scope = Scope()
-    define(scope, parameters or {}, length)
-    scope = with_length(scope.names["length"], scope)
-    named = read_signals(signals)
-    keys = {
-        "Lambda": Lambda,
-        "A": A,
-        "C1": C1,
-        "breaks": breaks,
+    keys: dict[str, Any] = {
         "boundary": boundary,
         "ode": ode,
         "sensor": sensor,
+        "segments": segments,
+        "length": length,
     }
-    return from_equations(keys, named, vocabulary(named, scope))
+    keys |= {
+        "Lambda": Lambda,
+        "A": A,
+        "C1": C1,
+        "breaks": None if isinstance(breaks, tuple) and not breaks else breaks,
+    }
+    keys = {key: value for key, value in keys.items() if value is not None}
+    scope = Scope()
+    define_parameters(scope, parameters or {}, keys)
+    named: Named = read_signals(signals)
+    lines = lines_of(keys, named, scope, parameters or {})
+    named = with_variables(named, lines)
+    return from_equations(lines, named, vocabulary(named, scope, lines), keys)
 
 
-def vocabulary(named: Mapping[str, Sequence[Signal]], scope: Scope) -> Vocabulary:
+def define_parameters(scope: Scope, parameters: Mapping[str, Any], keys: Mapping[str, Any]) -> None:
+    """Give `scope` the parameters, as the plant with these `keys` sees them outside its lines."""
+    if "segments" in keys:
+        define_shared(scope, parameters)
+    else:
+        define(scope, parameters, keys.get("length"))
+
+
+def lines_of(
+    keys: Mapping[str, Any], named: Named, scope: Scope, parameters: Mapping[str, Any]
+) -> list[LineKeys]:
+    """The lines of the key `segments`, or else the one that the `keys` themselves describe."""
+    if "segments" not in keys:
+        return [LineKeys("", named.get("w", ()), keys, with_length(scope.names["length"], scope))]
+    tables = keys["segments"]
+    for key in [key for key in PDE_KEYS if key in keys] + ["signals.w"] * ("w" in named):
+        raise PlantError(
+            f"segments: each has its own {key.removeprefix('signals.')}, so remove {key} outside them"
+        )
+    if not (isinstance(tables, Mapping) and tables and all(isinstance(x, Mapping) for x in tables.values())):
+        raise PlantError("segments: must hold a table for each; write [plant.segments.NAME] above its keys")
+    _check_count(len(tables), MAX_SEGMENTS, "segments")
+    return [_line(name, table, scope, parameters) for name, table in tables.items()]
+
+
+def _line(name: str, table: Mapping[str, Any], shared: Scope, parameters: Mapping[str, Any]) -> LineKeys:
+    if not re.fullmatch(NAME, name):
+        raise PlantError(f"segments: {brief(name)} cannot stand in an equation; use letters, digits and _")
+    with located(f"segments.{name}."):
+        for key in (key for key in table if key not in ("w", *PDE_KEYS)):
+            raise PlantError(f"{key}: is not a known key; {suggestion(key, ('w', *PDE_KEYS))}")
+        for key in (key for key in ("w", "Lambda") if key not in table):
+            raise PlantError(f"{key}: is missing; give each segment its variables w, and its Lambda")
+        length = shared.number(with_length(table.get("length", 1.0), shared).names["length"])
+        w = tuple(signal._replace(name=f"{name}.{signal.name}") for signal in read_labels("w", table["w"]))
+    with located(f"segments.{name}: "):
+        entries = [table.get(key) for key in PDE_KEYS[1:]]
+        return LineKeys(name, w, table, segment_scope(shared, parameters, length, entries))
+
+
+def with_variables(named: Named, lines: Sequence[LineKeys]) -> Named:
+    """`named`, with the variables of all the lines as its w."""
+    w = tuple(signal for line in lines for signal in line.w)
+    return {**named, "w": w} if w else named
+
+
+def vocabulary(named: Named, scope: Scope, lines: Sequence[LineKeys]) -> Vocabulary:
     """The names that the physical form's equations may use."""
     for group, what in (("w", "distributed variables, in the order of Lambda's rows"), ("u", "inputs")):
         if not named.get(group):
             raise PlantError(
                 f'signals.{group}: is missing; the physical form needs the {what}, as ["name [unit]"]'
             )
-    return Vocabulary.of(named, scope)
+    for group, most in (("u", MAX_CHANNELS), ("xi", MAX_ODE_STATES)):
+        if len(named.get(group, ())) > most:
+            raise PlantError(f"signals.{group}: has {len(named[group])} names, over the limit of {most}")
+    return Vocabulary.of(named, scope, [line.scope for line in lines for _ in line.w])
 
 
 def from_equations(
-    keys: Mapping[str, Any], named: Mapping[str, Sequence[Signal]], words: Vocabulary
-) -> Plant:
-    """The Plant of a [plant] section in physical form. A refusal starts with the key."""
-    scope, n_xi = words.scope, len(named.get("xi", ()))
-    Lambda = coefficient("Lambda", keys["Lambda"], scope)
-    n = check_size(Lambda)
-    if n != len(named["w"]):
-        raise PlantError(f"Lambda: has {n} rows, but signals.w names {len(named['w'])}; give a row for each")
-    given = {
-        "Lambda": Lambda,
-        "A": coefficient("A", keys.get("A"), scope, (n, n), "like Lambda"),
-        "C1": coefficient("C1", keys.get("C1"), scope, (n, n_xi), "a row for each w, a column for each xi"),
-    }
-    domain = checked_domain(scope, keys.get("breaks", ()), **given)
-    ends = Boundaries.read(words, keys["boundary"], keys.get("ode", ()), keys["sensor"], named.get("y", ()))
-    direction = 1 if ends.actuated == "end" else -1
-    waves = diagonalise(diagonal_of(Lambda, domain) or Lambda, domain, direction)
-    bases = dict(zip(("start", "end"), waves.basis(np.array([0, domain.length])), strict=True))
-    matrices = ends.matrices(bases, direction * waves.speeds(0.0)[0] > 0, len(named["u"]), n_xi)
-    riemann = _Riemann(waves, given["A"], given["C1"], domain.length, direction)
-    basis = _coefficient(waves.basis, waves.is_constant)
-    labels = {group: [signal.label for signal in signals] for group, signals in named.items()}
-    origin = {"signals": labels, "plant": {**given, "breaks": domain.breaks, **ends.written(words)}}
-    fields: dict[str, Any] = {key: value for key, value in matrices.items() if value.size}
-    return Plant(
-        Lambda=_coefficient(riemann.speeds, waves.speeds.is_constant),
-        A=_coefficient(riemann.A, waves.is_constant and given["A"].is_constant),
-        C1=_coefficient(riemann.C1, _stays_constant(given["C1"], waves)) if n_xi else None,
-        length=domain.length,
-        breaks=riemann.position(domain.breaks),
-        view=View(basis, direction < 0, origin),
-        **fields,
+    lines: Sequence[LineKeys], named: Named, words: Vocabulary, keys: Mapping[str, Any]
+) -> Network:
+    """The plant of a [plant] section in physical form. A refusal starts with the key."""
+    _check_count(len(named["w"]), MAX_WAVES, "waves")
+    pdes = []
+    for line in lines:
+        with located(line.prefix):
+            if "Lambda" not in line.keys:
+                raise PlantError("Lambda: is missing; give it, or segments")
+            names = "w" if line.name else "signals.w"
+            pdes.append(Pde.read(line.keys, line.scope, len(line.w), len(named.get("xi", ())), names))
+    equations = Equations.read(words, keys, named.get("y", ()))
+    if not any("u" in kinds(form) for form in equations.forms[: -len(equations.sensor)]):
+        raise PlantError("boundary: no input appears in it or in `ode`; let an input of signals.u act in one")
+    origin = _document(lines, pdes, named, equations.written(words))
+    return assemble(lines, pdes, equations, named, origin)
+
+
+def assemble(
+    given: Sequence[LineKeys],
+    pdes: Sequence[Pde],
+    equations: Equations,
+    named: Named,
+    origin: dict[str, Any] | None,
+) -> Network:
+    """Cut the lines into segments, and join those by the equations."""
+    lines: list[Line] = []
+    for keys, pde in zip(given, pdes, strict=True):
+        first, start = (lines[-1].segments.stop, lines[-1].variables.stop) if lines else (0, 0)
+        own = range(start, start + pde.Lambda.shape[0])
+        edges = pde.edges(t.at for form in equations.forms for t in form if t.kind == "w" and t.number in own)
+        lines.append(Line(keys.name, edges, range(first, first + len(edges) - 1), slice(own.start, own.stop)))
+    _check_count(
+        lines[-1].segments.stop, MAX_SEGMENTS, "segments, counting the cuts at jumps and inner points"
     )
+    _check_count(sum(line.n * len(line.segments) for line in lines), MAX_WAVES, "waves in all its segments")
+    # The Riemann form has the actuator at z = length.
+    driven = {t.at for _, form in equations.conditions if "u" in kinds(form) for t in form if t.kind == "w"}
+    segments = []
+    for keys, line, pde in zip(given, lines, pdes, strict=True):
+        with located(keys.prefix):
+            segments += pde.segments(line.edges, mirrored=len(lines) == 1 and driven == {0})
+    names, n_xi, n_u = [signal.name for signal in named["w"]], len(named.get("xi", ())), len(named["u"])
+    boundary = Joints(lines, segments, names, n_xi, n_u).system(equations)
+    return narrowed(Network(tuple(segments), boundary, tuple(lines), origin))
 
 
-def _stays_constant(C1: Coefficient, waves: Eigenbasis) -> bool:
-    return C1.is_constant and (waves.is_constant or not C1.base.any())
+def _check_count(count: int, most: int, what: str) -> None:
+    if count > most:
+        raise PlantError(
+            f"segments: the plant has {count} {what}, over the limit of {most}; "
+            "join similar ones, or lump short ones into the ODE"
+        )
 
 
-def _coefficient(function: Callable[[Array], Array], is_constant: bool) -> Coefficient:
-    return Coefficient(frozen(function(np.zeros(1))[0]), function=None if is_constant else function)
-
-
-@dataclass(frozen=True)
-class _Riemann:
-    """The coefficients in Riemann variables, with z running from the far end to the actuator."""
-
-    waves: Eigenbasis
-    physical_A: Coefficient
-    physical_C1: Coefficient
-    length: float
-    direction: int
-
-    def position(self, z: Array) -> Array:
-        return z if self.direction > 0 else self.length - z
-
-    def speeds(self, z: Array) -> Array:
-        return self.direction * self.waves.speeds(self.position(z))
-
-    def A(self, z: Array) -> Array:
-        return self.waves.coupling(self.position(z), self.physical_A(self.position(z)))
-
-    def C1(self, z: Array) -> Array:
-        return self.waves.transformed(self.position(z), self.physical_C1(self.position(z)))
+def _document(
+    lines: Sequence[LineKeys], pdes: Sequence[Pde], named: Named, equations: Mapping[str, list[str]]
+) -> dict[str, Any]:
+    """The sections of a plant file that describe the same plant, with no parameters."""
+    labels = {group: [signal.label for signal in signals] for group, signals in named.items()}
+    if not lines[0].name:
+        return {"signals": labels, "plant": {**pdes[0].keys, **equations}}
+    del labels["w"]
+    tables = {
+        line.name: {"w": [signal.label.partition(".")[2] for signal in line.w], **pde.keys}
+        for line, pde in zip(lines, pdes, strict=True)
+    }
+    return {"signals": labels, "plant": {**equations, "segments": tables}}

@@ -16,7 +16,8 @@ from offline_design.errors import PlantError
 from offline_design.expressions.coefficients import Coefficient
 from offline_design.expressions.profiles import Array
 from offline_design.expressions.splines import Spline
-from offline_design.plant.domain import APART, EQUAL, Domain, check_speeds
+from offline_design.plant.domain import Domain
+from offline_design.plant.speeds import APART, EQUAL, check_speeds
 
 _CELLS = (256, 1024, 4096)
 
@@ -120,14 +121,6 @@ class _Balanced:
         vectors = self.eigenvectors(z, twins)
         same = twins[:, None] == twins
         forth = np.linalg.solve(vectors[1:], vectors[:-1])
-        at_break = np.diff(z) < 1e-12 * z[-1]
-        for k in np.flatnonzero(at_break & (np.abs(forth * ~same).max(axis=(1, 2)) > APART)):
-            raise PlantError(
-                f"Lambda: its eigenvectors (the impedance) jump at z = {z[k]:.6g}, "
-                "which reflects waves inside "
-                "the plant, but the method has reflections at the ends only; join the two sides by a ramp, "
-                "or lump a short section at the far end into the ODE"
-            )
         try:
             # The mean of projecting forth, and of undoing the projection back, is of second order.
             steps = (forth * same + np.linalg.inv(np.linalg.inv(forth) * same)) / 2

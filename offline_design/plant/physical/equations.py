@@ -1,24 +1,26 @@
 """Linear equations in a plant's named signals, such as "inertia*speed' = torque(0) - friction*speed"."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_design.errors import PlantError, brief, suggestion
-from offline_design.expressions.profiles import Array
+from offline_design.errors import PlantError, brief, located, suggestion
 from offline_design.expressions.scope import CONSTANTS, FUNCTIONS, Scope, apply, constant
 from offline_design.expressions.syntax import NAME, Node, parse
+from offline_design.plant.domain import MAX_ODE_STATES, MAX_WAVES
 from offline_design.plant.signals import Signal
+from runtime.compensator.realisation import MAX_CHANNELS
 
 
 class Term(NamedTuple):
-    """A signal in an equation. `kind`: "start" or "end" (w at z = 0 or z = length), "xi", "rate" or "u"."""
+    """A signal in an equation. `kind` is "w" (at the z `at` of its line), "xi", "rate" or "u"."""
 
     kind: str
     number: int
+    at: float = 0.0
 
 
 Form = dict[Term, float]
@@ -28,17 +30,23 @@ _NOT_LINEAR = "is not linear in the signals; linearise it about the operating po
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """The signals that equations may name, and the parameters in `scope`."""
+    """The signals that equations may name, and the parameters in `scope`.
+
+    `places` has the scope of each w.
+    """
 
     terms: dict[str, Term]
     scope: Scope
+    places: Sequence[Scope]
 
     @classmethod
-    def of(cls, signals: Mapping[str, Sequence[Signal]], scope: Scope) -> "Vocabulary":
+    def of(
+        cls, signals: Mapping[str, Sequence[Signal]], scope: Scope, places: Sequence[Scope]
+    ) -> "Vocabulary":
         terms: dict[str, Term] = {}
         for group in ("w", "xi", "u"):
             for number, (name, _) in enumerate(signals.get(group, ())):
-                if not re.fullmatch(NAME, name):
+                if not re.fullmatch(rf"{NAME}(\.{NAME})?", name):
                     raise PlantError(
                         f"signals.{group}: {name!r} cannot stand in an equation; use letters, "
                         "digits and _, then [unit]"
@@ -50,7 +58,7 @@ class Vocabulary:
                 terms[name] = Term(group, number)
                 if group == "xi":
                     terms[f"{name}'"] = Term("rate", number)
-        return cls(terms, scope)
+        return cls(terms, scope, places)
 
     def equation(self, text: str) -> Form:
         """The left side minus the right side."""
@@ -65,16 +73,16 @@ class Vocabulary:
     def written(self, form: Form) -> str:
         """`form` as text that needs no parameters."""
         names = {term: name for name, term in self.terms.items()}
-        for kind, place in (("start", "0"), ("end", "length")):
-            names |= {
-                Term(kind, t.number): f"{name}({place})" for name, t in self.terms.items() if t.kind == "w"
-            }
-        return " ".join(f"{factor:+}*{names[term]}" for term, factor in form.items())
+        return " ".join(
+            f"{factor:+}*{names[term._replace(at=0.0)]}" + f"({term.at!r})" * (term.kind == "w")
+            for term, factor in form.items()
+        )
 
     def _form(self, tree: Node) -> Form:
         if self.terms.keys().isdisjoint(tree.names()):
             known = [*self.terms, *self.scope.names, *FUNCTIONS, *CONSTANTS, "z"]
             for name in (name for name in tree.names() if name not in known):
+                self.scope.refuse_local(name)
                 raise PlantError(
                     f"{brief(name)} is neither a signal nor a parameter; {suggestion(name, known)}"
                 )
@@ -96,19 +104,14 @@ class Vocabulary:
             if tree.operands:
                 raise PlantError(f"{name} has no position; write it without brackets")
             return term
-        length = self.scope.number(self.scope.names["length"])
-        z = constant(self.scope.evaluate(tree.operands[0])) if len(tree.operands) == 1 else np.nan
-        if not min(abs(z), abs(z - length)) <= 1e-9 * length:
-            raise PlantError(
-                f"the method acts and measures at the two ends only; write {name}(0) or {name}(length)"
-            )
-        return Term("start" if z < length / 2 else "end", term.number)
-
-
-def factors(forms: Sequence[Form], kind: str, count: int) -> Array:
-    """The matrix of the terms of one kind, with a row for each form."""
-    rows = [[form.get(Term(kind, k), 0.0) for k in range(count)] for form in forms]
-    return np.array(rows).reshape(len(forms), count)
+        place = self.places[term.number]
+        length = place.number(place.names["length"])
+        if len(tree.operands) != 1:
+            raise PlantError(f"{name} needs a position; write {name}(0) or {name}(length), or an inner z")
+        z = constant(place.evaluate(tree.operands[0]))
+        if not -1e-9 <= z / length <= 1 + 1e-9:
+            raise PlantError(f"{name}({z:g}) is outside its segment; give a z from 0 to {length:g}")
+        return term._replace(at=next((end for end in (0.0, length) if abs(z - end) <= 1e-9 * length), z))
 
 
 def kinds(form: Form) -> set[str]:
@@ -137,3 +140,69 @@ def _homogeneous(form: Form) -> Form:
     if not form:
         raise PlantError("holds no signal; name at least one, with a factor that is not zero")
     return form
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The boundary conditions, the ODE and the sensor. Each condition comes with its name for messages."""
+
+    conditions: list[tuple[str, Form]]
+    ode: list[Form]
+    sensor: list[Form]
+
+    @classmethod
+    def read(cls, words: Vocabulary, keys: Mapping[str, Any], y: Sequence[Signal]) -> "Equations":
+        """Parse the keys `boundary`, `ode` and `sensor`."""
+        conditions = _forms("boundary", keys["boundary"], words.equation, MAX_WAVES)
+        ode = _forms("ode", keys.get("ode", ()), words.equation, MAX_ODE_STATES)
+        sensor = _forms("sensor", _readings(keys["sensor"], y), words.expression, MAX_CHANNELS)
+        for key, form in conditions + sensor:
+            if "rate" in kinds(form):
+                raise PlantError(
+                    f"{key}: holds the rate of an ODE state; put in its right-hand side from `ode` instead"
+                )
+        if not sensor:
+            raise PlantError("sensor: is empty; give at least one reading")
+        return cls(conditions, [form for _, form in ode], [form for _, form in sensor])
+
+    @property
+    def forms(self) -> list[Form]:
+        return [*(form for _, form in self.conditions), *self.ode, *self.sensor]
+
+    def written(self, words: Vocabulary) -> dict[str, list[str]]:
+        """The keys of a plant file that say the same, with no parameters."""
+        return {
+            "boundary": [f"{words.written(form)} = 0" for _, form in self.conditions],
+            "ode": [f"{words.written(form)} = 0" for form in self.ode],
+            "sensor": [words.written(form) for form in self.sensor],
+        }
+
+
+def _texts(key: str, given: object, most: int) -> list[str]:
+    texts = [given] if isinstance(given, str) else given
+    if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
+        raise PlantError(f'{key}: is {brief(given)}; give a list of equations, each in "quotes"')
+    if len(texts) > most:
+        raise PlantError(f"{key}: has {len(texts)} equations, over the limit of {most}; reduce the model")
+    return list(texts)
+
+
+def _forms(key: str, given: object, read: Callable[[str], Form], most: int) -> list[tuple[str, Form]]:
+    forms = []
+    for text in _texts(key, given, most):
+        with located(f"{key}: {brief(text)}: "):
+            forms.append((f"{key}: {brief(text)}", read(text)))
+    return forms
+
+
+def _readings(sensor: object, y: Sequence[Signal]) -> list[str]:
+    """A reading may start with its name in signals.y and an equals sign."""
+    texts = _texts("sensor", sensor, MAX_CHANNELS)
+    for k, text in enumerate(texts):
+        name, equals, texts[k] = text.rpartition("=")
+        wanted = y[k].name if k < len(y) else f"y{k + 1}"
+        if equals and name.strip() != wanted:
+            raise PlantError(
+                f"sensor: {brief(text)}: reading {k + 1} is {wanted!r} in signals.y; write {wanted} = ..."
+            )
+    return texts

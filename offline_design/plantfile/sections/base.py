@@ -19,7 +19,7 @@ from pydantic_core import ErrorDetails, PydanticCustomError
 from offline_design.errors import PlantError, brief, suggestion
 from offline_design.expressions import profiles
 from offline_design.expressions.scope import Scope
-from offline_design.plant.riemann import Plant
+from offline_design.plant.network import Network
 
 
 def scope_in(info: ValidationInfo) -> Scope:
@@ -111,7 +111,7 @@ class Section(BaseModel):
         except ValidationError as error:
             raise PlantError(_sentence(name, error.errors()[0])) from None
 
-    def check(self, plant: Plant) -> None:
+    def check(self, plant: Network) -> None:
         """Hold the section against the plant. Raise PlantError("key: cause; fix")."""
 
 

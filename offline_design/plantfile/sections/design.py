@@ -8,7 +8,7 @@ from pydantic import Field, PlainSerializer, ValidatorFunctionWrapHandler, WrapV
 
 from offline_design.errors import PlantError, brief
 from offline_design.expressions.profiles import Array
-from offline_design.plant.riemann import Plant
+from offline_design.plant.network import Network
 from offline_design.plantfile.sections.base import Matrix, Number, Poles, Section
 
 
@@ -44,9 +44,10 @@ class DesignSection(Section):
     optimise: Literal["none", "margin"] = "none"
     tolerance: Annotated[Number, Field(ge=1e-8, le=1e-2)] = 1e-5
 
-    def check(self, plant: Plant) -> None:
-        p, n_xi = plant.p, plant.n_xi
-        for side, gain, shape in (("controller", "K", (p, n_xi)), ("observer", "L_xi", (n_xi, p))):
+    def check(self, plant: Network) -> None:
+        n_xi = plant.n_xi
+        for side, gain, p in (("controller", "K", plant.n_u), ("observer", "L_xi", plant.n_y)):
+            shape = (p, n_xi) if gain == "K" else (n_xi, p)
             poles, Q, R, boundary = (f"{side}_{key}" for key in ("poles", "Q", "R", "boundary"))
             given = [key for key in (poles, Q, gain) if getattr(self, key)]
             if given and not n_xi:
@@ -70,12 +71,17 @@ class DesignSection(Section):
             raise PlantError(f"{key}: is {len(value)} x {value.shape[-1]}; make it {shape[0]} x {shape[1]}")
         return value.reshape(shape)
 
-    def weights(self, side: str, plant: Plant) -> tuple[Array, Array]:
+    def weights(self, side: str, plant: Network) -> tuple[Array, Array]:
         """Q and R of the "controller" or the "observer". R defaults to the identity."""
         Q, R = f"{side}_Q", f"{side}_R"
         return (
             _weight(Q, getattr(self, Q), plant.n_xi, definite=False),
-            _weight(R, getattr(self, R) or [[1.0]], plant.p, definite=True),
+            _weight(
+                R,
+                getattr(self, R) or [[1.0]],
+                plant.n_u if side == "controller" else plant.n_y,
+                definite=True,
+            ),
         )
 
 

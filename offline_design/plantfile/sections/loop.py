@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from offline_design.errors import PlantError
-from offline_design.plant.riemann import Plant
+from offline_design.plant.network import Network
 from offline_design.plantfile.sections.base import Integer, Number, Positive, Section, Vector
 from runtime.compensator.limits import KEYS, Limits
 from runtime.errors import InputError
@@ -33,8 +33,8 @@ class LoopSection(Section):
         """The safety keys that were given, as a compensator stores them."""
         return self.model_dump(mode="json", include=set(KEYS), exclude_none=True)
 
-    def check(self, plant: Plant) -> None:
-        self.check_limits(plant.p, plant.p)
+    def check(self, plant: Network) -> None:
+        self.check_limits(plant.n_y, plant.n_u)
 
     def check_limits(self, n_y: int, n_u: int) -> None:
         """Hold the limits against the numbers of channels."""

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator
 
 from offline_design.errors import PlantError, suggestion
 from offline_design.expressions.profiles import Array
-from offline_design.plant.riemann import Plant
+from offline_design.plant.network import Network
 from offline_design.plant.signals import Signal, Signals
 from offline_design.plantfile.sections.base import Matrix, Number, Positive, Section, Vector, listed
 from runtime.compensator.kernels._stepper import Schedule
@@ -23,15 +23,17 @@ class Output(Section):
     xi: Vector | None = None
     y: Vector | None = None
 
-    def check(self, plant: Plant) -> None:
-        for key, count in (("w", plant.n), ("xi", plant.n_xi), ("y", plant.p)):
+    def check(self, plant: Network) -> None:
+        for key, count in (("w", plant.n_w), ("xi", plant.n_xi), ("y", plant.n_y)):
             weights = getattr(self, key)
             if weights is not None and len(weights) != count:
                 raise PlantError(f"{key}: has {len(weights)} weights; give {count}, one for each of {key}")
         if self.w is not None and self.at is None:
             raise PlantError("at: is missing; give the z at which w is taken")
-        if self.at is not None and not 0 <= self.at <= plant.length:
-            raise PlantError(f"at: is {self.at:g}; give a z from 0 to {plant.length:g}")
+        for line in plant.lines:
+            used = any(self.w[line.variables]) if self.w else (self.name or "").startswith(f"{line.name}.")
+            if self.at is not None and (used or not line.name) and not 0 <= self.at <= line.length:
+                raise PlantError(f"at: is {self.at:g}; give a z from 0 to {line.length:g}")
 
     def resolved(self, number: int, signals: Signals) -> tuple[Signal, dict[str, Array]]:
         """The name and unit of output `number`, and its weights on those of w, xi and y that it uses."""
@@ -77,12 +79,12 @@ class ReferenceSection(Section):
     def is_used(self) -> bool:
         return self.integrates or any(key is not None for key in (self.outputs, self.value, self.schedule))
 
-    def check(self, plant: Plant) -> None:
+    def check(self, plant: Network) -> None:
         if self.rejects and not self.integrates:
             raise PlantError("rejects: needs integral action, but integral = false; remove one of the two")
-        if self.outputs is not None and not 1 <= len(self.outputs) <= plant.p:
+        if self.outputs is not None and not 1 <= len(self.outputs) <= plant.n_u:
             raise PlantError(
-                f"outputs: has {len(self.outputs)}, but {plant.p} input(s) can hold at most {plant.p}; "
+                f"outputs: has {len(self.outputs)}, but {plant.n_u} input(s) can hold at most {plant.n_u}; "
                 "give at least one, and no more than that"
             )
         for number, output in enumerate(self.outputs or (), start=1):

@@ -14,7 +14,7 @@ from hil.emulator.models.characteristics import CELL_BUDGET, SLOT_BUDGET, build_
 from hil.emulator.models.chunks import Chunks
 from offline_design.expressions.coefficients import Coefficient
 from offline_design.models.matched import matched_plant
-from offline_design.models.transfer import Transfer
+from offline_design.plant.response.transfer import Transfer
 from offline_design.plant.riemann import Plant, View
 from offline_design.plantfile.reading import load, loads
 from offline_design.plantfile.spec import Spec

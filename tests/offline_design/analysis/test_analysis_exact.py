@@ -176,7 +176,7 @@ def test_decay_below_a_frequency():
 
 
 def test_a_compensator_that_does_not_fit_is_refused():
-    with pytest.raises(InputError, match="plant has 1 of each"):
+    with pytest.raises(InputError, match="plant has 1 and 1"):
         analyse(plain_line(1, 1, 0.5), static(np.eye(2), 100))
     with pytest.raises(InputError, match="has no plant"):
         analyse(None, static(1, 100))

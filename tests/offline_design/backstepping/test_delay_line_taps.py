@@ -15,7 +15,7 @@ from offline_design.backstepping.realisations import delay_line as module
 from offline_design.backstepping.realisations.delay_line import delay_line, tap_count, too_long
 from offline_design.backstepping.realisations.state_space import state_space
 from offline_design.errors import PlantError
-from offline_design.models.transfer import Transfer
+from offline_design.plant.response.transfer import Transfer
 from offline_design.plant.riemann import Plant
 from offline_design.plantfile.spec import Spec
 from runtime.compensator import Compensator

@@ -11,7 +11,7 @@ from offline_design.errors import PlantError
 from offline_design.models.elements import meshes
 from offline_design.models.galerkin import Galerkin
 from offline_design.models.matched import matched_plant
-from offline_design.models.transfer import Transfer
+from offline_design.plant.response.transfer import Transfer
 from offline_design.plant.riemann import Plant
 from offline_design.plantfile.spec import Spec
 from runtime.compensator import Compensator

@@ -11,8 +11,8 @@ from offline_design.backstepping.gains.synthesis import design
 from offline_design.errors import PlantError
 from offline_design.linear.controllers import pid
 from offline_design.methods import discretise
-from offline_design.models.transfer import Transfer
 from offline_design.plant.physical.conversion import physical_plant
+from offline_design.plant.response.transfer import Transfer
 from offline_design.plantfile.reading import loads
 from offline_design.plantfile.spec import Spec
 
@@ -206,9 +206,7 @@ def test_the_position_of_a_free_mass_cannot_be_seen_from_the_arriving_wave():
     [
         ('"-c*Z"', '"c*Z"', "Lambda: .*not hyperbolic"),
         ('[[0, "-c*Z"], ["-c/Z", 0]]', "[[1, 2], [2, 4]]", "Lambda: speed . vanishes"),
-        ('[[0, "-c*Z"], ["-c/Z", 0]]', "[[3, 1], [1, 3]]", "Lambda: .*same sign"),
         ('[[0, "-c*Z"], ["-c/Z", 0]]', '[["2*z", 1], [1, "2*z"]]', "Lambda: speed . vanishes .* z = 0.5"),
-        ("2*exp(0.6*z/L)", "2 + step(z - 0.25)", "Lambda: .*jump at z = 0.25.*ramp"),
         ("2*exp(0.6*z/L)", "2 + tanh(1e4*(z - 0.3))", "Lambda: changes too sharply near z = 0.(3|29)"),
         ("source - i(0)", "source + 2*i(0)", "boundary: .*z = 0 do not fix the waves"),
         ("source - i(0)", "0", "boundary: no input"),
@@ -216,33 +214,46 @@ def test_the_position_of_a_free_mass_cannot_be_seen_from_the_arriving_wave():
         ("source - i(0)", "source*i(0)", "boundary: .*not linear"),
         ("source - i(0)", "sin(source)", "boundary: .*not linear"),
         ("source - i(0)", "sourse", "boundary: .*did you mean 'source'"),
-        ("source - i(0)", "source - i(0.5)", "boundary: .*two ends only"),
+        ("source - i(0)", "source - i(2)", r"boundary: .*i\(2\) is outside"),
+        ('[[0, "-c*Z"], ["-c/Z", 0]]', "[[3, 1], [1, 3]]", "boundary: has 1 cond.* z = 0, where 0 wave"),
         ("source - i(0)", "source - i", r"boundary: .*write i\(0\) or i\(length\)"),
-        ("source - i(0)", "source - i(length)", "boundary: .*joins the two ends"),
-        ("source - i(0)", "source - vc", "boundary: .*couples the ODE to the actuator's end"),
         ("source - i(0)", "source - Z*i(0)", r"boundary: .*depends on z.*name\(0\)"),
-        ("v(length) = vc", "v(length) = source", "boundary: has inputs at both ends"),
         ("v(length) = vc", "v(length) = vc'", "boundary: .*rate of an ODE state"),
         ("v(length) = vc", "v(length)", "boundary: .*not an equation"),
         (', "v(length) = vc"', "", "boundary: has 0 condition.* z = length, where 1 wave"),
-        ("vc' = i(length)", "vc' = source", "ode: .*holds an input"),
         ("vc' = i(length)", "vc = i(length)", "ode: does not give the rate"),
-        ("meter = i(length)", "i(0)", "sensor: .*actuator's end"),
-        ("meter = i(length)", "v(length)", "sensor: the wave that arrives at z = length does not follow"),
-        ("meter = i(length)", "vc", "sensor: the wave that arrives"),
-        ("meter = i(length)", 'i(length)", "vc', "sensor: has 2 reading"),
         ("meter = i(length)", "metre = i(length)", "sensor: .*'meter' in signals.y"),
-        ('"source [V]"', '"source", "spare"', "boundary: there are 2 input"),
         ('"source [V]"', '"my source"', "signals.u: .*cannot stand in an equation"),
         ('"source [V]"', '"Z"', "signals.u: 'Z' already names"),
         ('w = ["v [V]", "i [A]"]', "", "signals.w: is missing"),
         ("[design]", "Q0 = 1\n[design]", "Q0: belongs to the Riemann form"),
     ],
 )
-def test_a_refusal_says_which_assumption_fails(old, new, message):
+def test_a_malformed_model_is_refused(old, new, message):
     assert old in LINE
     with pytest.raises(PlantError, match=message):
         loads(LINE.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("2*exp(0.6*z/L)", "2 + step(z - 0.25)", "no jump in Lambda.*has one at z = 0.25"),
+        ("source - i(0)", "source - i(0.5)", "no inner point.*has one at z = 0.5"),
+        ("source - i(0)", "source - i(length)", "joins the two ends"),
+        ("source - i(0)", "source - vc", "couples the ODE to the actuator's end, z = 0"),
+        ("v(length) = vc", "v(length) = source", "has an input in its ODE"),
+        ("vc' = i(length)", "vc' = source", "has an input in its ODE"),
+        ("meter = i(length)", "i(0)", "sensor at the far end, z = length, but .* reads the actuator's end"),
+        ("meter = i(length)", "v(length)", "the waves that arrive at z = length follow, but"),
+        ("meter = i(length)", "vc", "reads only what the ODE"),
+        ('"source [V]"', '"source", "spare"', "each of the 1 wave.* has 2 input"),
+    ],
+)
+def test_backstepping_says_which_assumption_fails(old, new, message):
+    spec = loads(LINE.replace(old, new))
+    with pytest.raises(PlantError, match=f"backstepping needs .*{message}"):
+        design(spec)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -164,7 +164,7 @@ def test_a_refusal_names_the_file_the_key_and_the_cause(old, new, message):
         (["1 + step(z - 0.5)", -1], "jumps from 1 to 2 at z = 0.5"),
         (["2 + abs(sin(300*z))", -1], "limit of 64"),
         ([[0, 1], [1, 0]], "physical form"),
-        ([1], "from 2"),
+        ([1], "same sign"),
         ([1] * 17, "limit of 16"),
     ],
 )

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from offline_design.models import _transfer
+from offline_design.plant.response import _transfer
 
 Real = NDArray[np.float64]
 Complex = NDArray[np.complex128]

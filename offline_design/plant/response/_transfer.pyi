@@ -18,13 +18,15 @@ def sweep(
     start: _Real,
 ) -> _Complex: ...
 def solve(matrices: NDArray[Any], right: NDArray[Any]) -> tuple[_Complex, _Complex]: ...
-def fold(
-    points: _Complex,
-    shifts: _Real,
-    down: _Real,
-    up: _Real,
-    near: _Real,
-    far: _Real,
-    delays: _Real,
-    blur: float,
-) -> _Complex: ...
+
+class Elimination:
+    def __init__(
+        self,
+        steps: NDArray[np.intc],
+        sources: NDArray[np.intc],
+        weights: _Real,
+        floors: _Real,
+        n_results: int,
+    ) -> None: ...
+    def solve(self, values: _Complex) -> tuple[_Complex, _Complex, NDArray[np.bool_]]: ...
+    def fold(self, points: _Complex, shifts: _Real, lags: _Real, delays: _Real, blur: float) -> _Complex: ...

@@ -1,12 +1,14 @@
 # distutils: define_macros = CYTHON_CCOMPLEX=0
-"""Kernels of the frequency domain: an oscillatory Magnus integrator, small solves and the sum over aliases.
+"""Kernels of the frequency domain: an oscillatory Magnus integrator, small solves, and flow graphs.
 
 Cython's own complex arithmetic is inlined, where C99's calls a library function that looks for infinities.
 """
 
+cimport cython
+
 import numpy as np
 
-from libc.math cimport cos, exp, fabs, sin
+from libc.math cimport cos, exp, fabs, log, sin
 
 ctypedef double complex cplx
 
@@ -71,7 +73,7 @@ cdef inline cplx commutator(const Pair* a, const Pair* b, const Pair* both) noex
 def sweep(const cplx[::1] points, const double[:, ::1] delays, const unsigned char[::1] fresh,
           const double[:, ::1] growth, const double[:, :, ::1] mean, const double[:, :, ::1] moment,
           const int[:, ::1] paths, const double[:, :, ::1] path_weights, const double[:, ::1] start):
-    """Carry `start` through every step, for each point s. `offline_design.models.magnus` makes the tables."""
+    """Carry `start` through every step, for each point s. magnus.py makes the tables."""
     cdef Py_ssize_t n = delays.shape[1], rows = mean.shape[1], columns = start.shape[1]
     cdef Py_ssize_t count = paths.shape[0], point, step, i, j, k, c, order
     result = np.empty((points.shape[0], n, columns), complex)
@@ -183,59 +185,104 @@ def solve(matrices, right):
     return determinants, solution
 
 
-def fold(const cplx[::1] points, const double[::1] shifts, const double[::1] down, const double[::1] up,
-         const double[:, ::1] near, const double[:, ::1] far, const double[::1] delays, double blur):
-    """Sum exp((blur s)^2 / 2 - delay s) / s * inv(inv(D1) - far D2 near) over s = point + j shift.
+cdef enum:
+    PIVOT, CHECKED_PIVOT, SCALE, ADD  # as in flow_graph.py
 
-    D1 and D2 are the diagonal matrices exp(-s down) and exp(-s up). The shifts are evenly spaced.
-    The result is (delays, points, p, p).
-    """
-    cdef Py_ssize_t p = down.shape[0], m = up.shape[0], count = delays.shape[0], point, alias, i, j, k
-    result = np.zeros((count, points.shape[0], p, p), complex)
-    if shifts.shape[0] == 0:
-        return result
-    lags = np.concatenate([np.negative(down), up])
-    cdef const double[::1] lag = lags
-    cdef const cplx[:, ::1] turns = np.exp(-1j * np.outer(shifts, lags))
-    cdef const cplx[:, ::1] window = np.exp(-0.5 * (blur * np.asarray(shifts)[:, None]) ** 2
-                                            - 1j * np.outer(shifts, delays))
-    cdef double spacing = shifts[1] - shifts[0] if shifts.shape[0] > 1 else 0
-    cdef cplx[:, :, :, ::1] out = result
-    cdef cplx[::1] work = np.zeros(2 * p * p + p + m, complex)
-    cdef cplx* a = &work[0]
-    cdef cplx* b = a + p * p
-    cdef cplx* phase = b + p * p
-    cdef cplx* total
-    cdef cplx s, weight, ratio, factor
-    with nogil:
-        for point in range(points.shape[0]):
-            s = points[point]
-            for i in range(p + m):
-                phase[i] = exponential(times(-lag[i], s))
-            weight = exponential(s * make(0.5 * blur * blur * s.real,
-                                          blur * blur * (0.5 * s.imag + shifts[0])))
-            ratio = exponential(s * make(0, blur * blur * spacing))
-            for alias in range(shifts.shape[0]):
-                factor = weight * inverse(make(s.real, s.imag + shifts[alias]))
-                weight = weight * ratio
-                for i in range(p * p):
-                    a[i] = 0
-                    b[i] = 0
-                for i in range(p):
-                    a[i * p + i] = phase[i] * turns[alias, i]
-                    b[i * p + i] = factor
-                for k in range(m):
-                    factor = phase[p + k] * turns[alias, p + k]
-                    for i in range(p):
-                        for j in range(p):
-                            a[i * p + j] = a[i * p + j] - times(far[i, k] * near[k, j], factor)
-                eliminate(a, b, p, p)
+
+@cython.final
+cdef class Elimination:
+    """A fixed order of elimination, which flow_graph.py works out. Register r starts as weights[r] times
+    values[sources[r]], and the last `n_results` registers end as the transfer matrix."""
+
+    cdef const int[:, ::1] steps
+    cdef const int[::1] sources
+    cdef const double[::1] weights, floors
+    cdef Py_ssize_t n_results
+
+    def __init__(self, steps, sources, weights, floors, n_results):
+        self.steps, self.sources, self.weights, self.floors = steps, sources, weights, floors
+        self.n_results = n_results
+
+    cdef inline bint run(self, const cplx* values, cplx* edge, cplx* product, double* scale) noexcept nogil:
+        """The determinant is `product` exp(`scale`). Returns whether every pivot was large enough."""
+        cdef Py_ssize_t k
+        cdef const int* step
+        cdef cplx pivot
+        cdef bint sound = True
+        for k in range(self.sources.shape[0]):
+            edge[k] = times(self.weights[k], values[self.sources[k]])
+        product[0], scale[0] = 1, 0
+        for k in range(self.steps.shape[0]):
+            step = &self.steps[k, 0]
+            if step[0] == ADD:
+                edge[step[1]] = edge[step[1]] + edge[step[2]] * edge[step[3]]
+            elif step[0] == SCALE:
+                edge[step[1]] = edge[step[1]] * edge[step[2]]
+            else:
+                pivot = values[step[2]] - edge[step[1]]
+                if step[0] == CHECKED_PIVOT:
+                    sound &= size(pivot) > 1e-5 * size(edge[step[1]]) + self.floors[step[3]]
+                edge[step[1]], product[0] = inverse(pivot), product[0] * pivot
+                if size(product[0]) > 1e60 or 0 < size(product[0]) < 1e-60:
+                    scale[0] += log(size(product[0]))
+                    product[0] = times(1 / size(product[0]), product[0])
+        return sound
+
+    def solve(self, const cplx[:, ::1] values):
+        """For each row of `values`: a logarithm of the determinant, the results, and if they are sound."""
+        cdef Py_ssize_t count = values.shape[0], first = self.sources.shape[0] - self.n_results, point, k
+        arrays = np.empty(count, complex), np.empty(count), np.empty((count, self.n_results), complex)
+        flags = np.empty(count, np.uint8)
+        cdef cplx[::1] products = arrays[0], edge = np.empty(self.sources.shape[0], complex)
+        cdef double[::1] scales = arrays[1]
+        cdef cplx[:, ::1] results = arrays[2]
+        cdef unsigned char[::1] sound = flags
+        with nogil:
+            for point in range(count):
+                sound[point] = self.run(&values[point, 0], &edge[0], &products[point], &scales[point])
+                for k in range(self.n_results):
+                    results[point, k] = edge[first + k]
+        return np.log(arrays[0]) + arrays[1], arrays[2], flags.view(bool)
+
+    def fold(self, const cplx[::1] points, const double[::1] shifts, const double[::1] lags,
+             const double[::1] delays, double blur):
+        """Sum exp((blur s)^2 / 2 - delay s) / s times the results for the values [1, exp(-s lags)].
+
+        s is point + j shift, and the shifts are evenly spaced. The sums are (delays, points, results).
+        """
+        cdef Py_ssize_t n = lags.shape[0], count = delays.shape[0], point, alias, i, k
+        sums = np.zeros((count, points.shape[0], self.n_results), complex)
+        if shifts.shape[0] == 0:
+            return sums
+        cdef const cplx[:, ::1] turns = np.exp(-1j * np.outer(shifts, lags))
+        cdef const cplx[:, ::1] window = np.exp(-0.5 * (blur * np.asarray(shifts)[:, None]) ** 2
+                                                - 1j * np.outer(shifts, delays))
+        cdef double spacing = shifts[1] - shifts[0] if shifts.shape[0] > 1 else 0, scale
+        cdef cplx[:, :, ::1] out = sums
+        cdef cplx[::1] phase = np.empty(n, complex), values = np.ones(n + 1, complex)
+        cdef cplx[::1] edge = np.empty(self.sources.shape[0], complex)
+        cdef cplx* results = &edge[self.sources.shape[0] - self.n_results]
+        cdef cplx s, weight, ratio, factor, share, product
+        with nogil:
+            for point in range(points.shape[0]):
+                s = points[point]
+                for i in range(n):
+                    phase[i] = exponential(times(-lags[i], s))
+                weight = exponential(s * make(0.5 * blur * blur * s.real,
+                                              blur * blur * (0.5 * s.imag + shifts[0])))
+                ratio = exponential(s * make(0, blur * blur * spacing))
+                for alias in range(shifts.shape[0]):
+                    factor = weight * inverse(make(s.real, s.imag + shifts[alias]))
+                    weight = weight * ratio
+                    for i in range(n):
+                        values[i + 1] = phase[i] * turns[alias, i]
+                    self.run(&values[0], &edge[0], &product, &scale)
+                    for k in range(count):
+                        share = factor * window[alias, k]
+                        for i in range(self.n_results):
+                            out[k, point, i] = out[k, point, i] + share * results[i]
                 for k in range(count):
-                    total = &out[k, point, 0, 0]
-                    for i in range(p * p):
-                        total[i] = total[i] + window[alias, k] * b[i]
-            for k in range(count):
-                total, factor = &out[k, point, 0, 0], exponential(times(-delays[k], s))
-                for i in range(p * p):
-                    total[i] = total[i] * factor
-    return result
+                    factor = exponential(times(-delays[k], s))
+                    for i in range(self.n_results):
+                        out[k, point, i] = out[k, point, i] * factor
+        return sums

@@ -9,8 +9,10 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from offline_design.models import _transfer
-from offline_design.models.transfer import Sweep, Transfer
+from offline_design.plant.response import _transfer
+from offline_design.plant.response.flow_graph import FlowGraph
+from offline_design.plant.response.sweep import Sweep
+from offline_design.plant.response.transfer import Transfer
 from offline_design.plant.riemann import Plant
 from offline_design.plantfile.reading import load
 from tests.support.random_plants import random_spec
@@ -52,7 +54,10 @@ def test_varying_speeds_a_jump_forcing_and_integrals():
     def weights(z):
         return np.stack([z, np.abs(z - 0.6)], axis=1)[:, None]
 
-    sweep, start = Sweep(plant, forcing, weights, [0.6], tolerance=1e-7), np.array([[1.0], [-0.5], [2.0]])
+    sweep, start = (
+        Sweep(plant.segment, forcing, weights, [0.6], tolerance=1e-7),
+        np.array([[1.0], [-0.5], [2.0]]),
+    )
     for s in (0, -1 + 5j, 150j):
 
         def slope(z, state, s=s):
@@ -67,7 +72,7 @@ def test_varying_speeds_a_jump_forcing_and_integrals():
 
 def test_fourth_order_and_no_more_steps_for_faster_waves():
     plant = load(files("hil") / "examples/varying5.toml").plant
-    sweep = Sweep(plant, plant.C1)
+    sweep = Sweep(plant.segment, plant.C1)
     coarse, fine, exact = (sweep.steps(n).carry(np.array([1 + 3j]), np.eye(7)) for n in (8, 16, 256))
     assert np.abs(coarse - exact).max() > 12 * np.abs(fine - exact).max()
     assert sweep.count(16) <= sweep.count(3)
@@ -83,7 +88,8 @@ def test_characteristic_function_of_a_plain_line():
 def test_waves_of_one_speed_stay_coupled_at_any_frequency():
     A = np.array([[0, 2, 1], [-2, -0.5, 1], [1, 1, 0.3]])
     plant = Plant(Lambda=[2, 2, -1], A=A, Q0=[[0.3, 0.1]], Q1=[[0.5], [0.2]])
-    inward, outward = Transfer(plant).fast_gains
+    gain = Transfer(plant).parts[0].fast_gain
+    inward, outward = gain[:2, :2], gain[2, 2]
     assert inward == pytest.approx(expm(A[:2, :2] / 2), abs=1e-6)
     assert outward == pytest.approx(np.exp(0.3))
     assert Transfer(plant)(1e4j)[1][0] == pytest.approx(constant_twin(plant, 1e4j), abs=1e-4)
@@ -111,13 +117,32 @@ def test_small_solves_agree_with_numpy():
 
 def test_sum_over_aliases_agrees_with_numpy():
     rng = np.random.default_rng(1)
-    down, up, near, far = rng.random(2), rng.random(3), rng.random((3, 2)), rng.random((2, 3))
-    point, shifts = -0.2 + 7j, -60.0 * np.arange(2, 9)
-    expected = sum(
-        np.exp((0.004 * s) ** 2 / 2 - 0.03 * s)
-        / s
-        * np.linalg.inv(np.diag(np.exp(s * down)) - far * np.exp(-s * up) @ near)
-        for s in point + 1j * shifts
+    lags, weights = rng.random(5), 0.2 * rng.normal(size=(7, 8)) * (rng.random((7, 8)) < 0.6)
+    point, shifts, sources = -0.2 + 7j, -60.0 * np.arange(2, 9), np.tile([1, 2, 3, 4, 5, 0, 0, 0], (7, 1))
+    expected = 0
+    for s in point + 1j * shifts:
+        Z = weights * np.exp(-s * np.append(lags, [0, 0, 0]))
+        closed = Z[5:, 5:] + Z[5:, :5] @ np.linalg.solve(np.eye(5) - Z[:5, :5], Z[:5, 5:])
+        expected += np.exp((0.004 * s) ** 2 / 2 - 0.03 * s) / s * closed
+    graph = FlowGraph(weights, sources, np.zeros(5, int), np.zeros(5))
+    assert graph.fold(np.array([point]), shifts, lags, np.array([0, 0.03]), 0.004)[1, 0] == pytest.approx(
+        expected, rel=1e-11
     )
-    found = _transfer.fold(np.array([point]), shifts, down, up, near, far, np.array([0, 0.03]), 0.004)
-    assert found[1, 0] == pytest.approx(expected)
+
+
+def test_a_flow_graph_pivots_where_its_own_order_would_divide_by_zero():
+    weights = np.array([[1.0, 2, 1], [3, 0.5, 0], [1, 1, 0]])
+    graph = FlowGraph(weights, np.zeros((3, 3), int), np.zeros(2, int), np.zeros(2))
+    log, result = graph(np.ones((1, 1), complex))
+    assert (np.exp(log[0]), result.item()) == pytest.approx((-6, -3.5 / 6), rel=1e-13)
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.integers(0, 1000))
+def test_the_closed_form_of_a_uniform_line_agrees_with_the_matrix_exponential(seed):
+    rng = np.random.default_rng(seed)
+    speeds = rng.permutation(rng.uniform(0.5, 2, 2) * [1, -1])
+    plant = Plant(Lambda=speeds, A=2 * rng.normal(size=(2, 2)), Q0=rng.normal(), Q1=rng.normal())
+    s = np.array([0, 0.3j, -3 + 2j, 2 + 40j, -1 - 700j])
+    expected = [constant_twin(plant, point) for point in s]
+    np.testing.assert_allclose(plant.frequency_response(s), expected, rtol=1e-10)

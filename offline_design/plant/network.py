@@ -1,0 +1,116 @@
+"""Any plant: the user's lines, each of one or more segments, and the boundary system that joins them."""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from offline_design.errors import PlantError
+from offline_design.expressions.profiles import Array
+from offline_design.plant.segment import Indices
+from offline_design.plant.structure import Structure
+
+if TYPE_CHECKING:
+    from offline_design.plant.response.transfer import Transfer
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """What a plant file calls a segment. It is cut at each jump, and at each inner point that is read.
+
+    `edges` are the cuts and both ends in the user's z, so `segments[k]` starts at `edges[k]`.
+    """
+
+    name: str  # empty for the only line of a plant without [plant.segments]
+    edges: Array
+    segments: range  # its place among the plant's segments
+    variables: slice  # its place among the plant's w
+
+    @property
+    def length(self) -> float:
+        return float(self.edges[-1])
+
+    @property
+    def n(self) -> int:
+        """The number of its variables, which is that of the waves in each of its segments."""
+        return int(self.variables.stop - self.variables.start)
+
+    def locate(self, z: ArrayLike) -> tuple[Indices, Array]:
+        """For each z, the plant's segment that holds it, and the distance from that segment's start."""
+        points = np.asarray(z, dtype=float).reshape(-1)
+        part = np.searchsorted(self.edges[1:-1], points, side="right")
+        return self.segments.start + part, points - self.edges[part]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network(Structure):
+    """A validated plant of any shape. It has `n_u` inputs, `n_y` measurements and `n_xi` ODE states.
+
+    w holds the variables of one line after another. A profile of w runs over 0 <= z <= `length`: the
+    length of the only line, or 1 if there are several, so that z is then a share of each line's own.
+    `origin` holds the sections of the physical form that the plant was made from, if it was.
+    """
+
+    lines: tuple[Line, ...]
+    origin: dict[str, Any] | None
+
+    @property
+    def length(self) -> float:
+        return self.lines[0].length if len(self.lines) == 1 else 1.0
+
+    @property
+    def n_w(self) -> int:
+        """The number of the user's distributed variables."""
+        return int(self.lines[-1].variables.stop)
+
+    @cached_property
+    def far_waves(self) -> Indices:
+        """The waves that a disturbance at "far_end" adds to: those at the ends that no u sets."""
+        at_end = np.zeros(self.n, bool)
+        for line in self.lines:
+            for k, at_start in ((line.segments[0], True), (line.segments[-1], False)):
+                segment = self.segments[k]
+                entering = segment.negative if at_start != segment.view.mirrored else segment.positive
+                at_end[self.waves[k].start + entering] = True
+        return np.flatnonzero(at_end & ~self.boundary.G.any(axis=1))
+
+    def frequency_response(self, s: ArrayLike) -> NDArray[np.complex128]:
+        """The exact transfer matrix from u to y at the points `s`, in 1/s, as (len(s), n_y, n_u).
+
+        It is in the user's variables and units. At a pole it is NaN.
+
+        >>> from pdeloop import Plant
+        >>> Plant(Lambda=[1, -1], Q0=0.5, Q1=1).frequency_response([0]).real
+        array([[[2.]]])
+        """
+        try:
+            points = np.asarray(s, complex).reshape(-1)
+        except (TypeError, ValueError):
+            raise PlantError("s: must be complex numbers, such as 1j*omega") from None
+        if not np.isfinite(points).all():
+            raise PlantError("s: must be finite")
+        with np.errstate(all="ignore"):
+            log, response = self._exact.logarithmic(points)
+        response[log.real == -np.inf] = np.nan
+        return response
+
+    def faster(self, factor: float) -> Self:
+        """The same plant with all of Lambda multiplied by `factor`, and so the same impedances."""
+        changed = copy.copy(self)
+        for cached in ("transit_times", "round_trip", "_exact"):
+            vars(changed).pop(cached, None)
+        vars(changed).update(segments=tuple(segment.faster(factor) for segment in self.segments), origin=None)
+        return changed
+
+    @cached_property
+    def _exact(self) -> "Transfer":
+        from offline_design.plant.response.transfer import Transfer
+
+        return Transfer(self, tolerance=1e-9)
+
+    def __repr__(self) -> str:
+        counts = f"n_u={self.n_u}, n_y={self.n_y}, n_xi={self.n_xi}"
+        return f"Network({len(self.lines)} line(s), {self.n} waves, {counts})"

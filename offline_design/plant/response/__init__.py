@@ -1,0 +1,1 @@
+"""The exact response of a plant in the frequency domain."""
