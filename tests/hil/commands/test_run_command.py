@@ -120,7 +120,8 @@ def test_thinning_for_the_plot_keeps_a_spike(tmp_path, monkeypatch):
     monkeypatch.setattr("hil.running.plots.STRETCHES", 10)
     run_on(ScriptedRig(y_at={123: 40.0}, lose_samples={77}), duration=0.3, log=tmp_path / "log")
     thinned = _envelopes(LogFile(tmp_path / "log"))
-    assert len(thinned["y"]) <= 60 and np.nanmax(thinned["y"]) == 40 and thinned["missed"].sum() == 1
+    assert len(thinned["y"]) <= 10 * 3 * 2  # each stretch keeps both extremes of y, u and missed
+    assert np.nanmax(thinned["y"]) == 40 and thinned["missed"].sum() == 1
 
 
 def test_the_live_line_shows_the_state_and_its_reason():

@@ -79,8 +79,9 @@ def test_converges_at_second_order_to_a_closed_form():
     for refine in (1, 2, 4):
         spec = plant(f"Lambda = [1, -1]\nA = [[0, {c}], [{c}, 0]]\nQ0 = 0\nQ1 = 0", x0=[1, 0], refine=refine)
         errors.append(np.abs(waves(spec, period).respond(np.zeros((48, 1)))[:, 0] - exact).max())
-    assert errors[0] < 1e-4 * exact.max()
-    assert errors[0] > 3 * errors[1] > 14 * errors[2]
+    assert errors[0] < 1e-4 * exact.max()  # the error grows with the solution, which reaches 2.6
+    # Second order gains 4 from each halving. The coarsest cells fall a little short of that.
+    assert errors[0] > 3.3 * errors[1] and errors[1] > 3.5 * errors[2] and errors[0] > 16 * errors[2]
 
 
 @pytest.mark.parametrize("name", ["fragile", "varying5"])

@@ -175,9 +175,10 @@ def test_a_plant_fault_changes_the_speed_for_a_while(model, kind):
     )
     result = simulate(spec, None, 0.4, scenario=[fault], snapshots=0)
     travelled = result.t + 2 * (result.t.clip(0.1, 0.2) - 0.1)
-    assert result.y[:, 0] == pytest.approx(
-        np.sin(np.pi * travelled) ** 4, abs=5e-4 if model == "independent" else 2e-3
-    )
+    errors = np.abs(result.y[:, 0] - np.sin(np.pi * travelled) ** 4)
+    # The two samples at which the speed changes are only of first order in the size of a cell.
+    assert errors[[100, 200]].max() < 5e-4
+    assert np.delete(errors, [100, 200]).max() < (1e-5 if model == "independent" else 3e-4)
 
 
 @pytest.mark.parametrize("model", ["independent", "matched"])
@@ -200,7 +201,7 @@ def test_a_bad_link_loses_its_share_of_frames(run, kind):
     log, record = run(kind(probability=0.3, direction="to_host", **WINDOW))
     assert 15 < log.lost[INSIDE].sum() < 45
     assert not log.lost[OUTSIDE].any()
-    assert record.commands >= 299
+    assert record.commands == 299  # the last of 300 is still on the faulty link when the run stops
 
     log, record = run(kind(probability=0.3, direction="to_plant", **WINDOW))
     assert not log.lost.any()
@@ -257,11 +258,12 @@ IN_THE_RIG = (s.Lag(time_constant=0.002), s.Disturbance(std=0.01), s.WaveSpeed(f
 def test_simulation_emulator_and_host_side_agree(run, latency):
     faults = ON_THE_CABLE + IN_THE_RIG
     record = run(*faults, latency=latency, seed=7)[1]
-    assert record.delivered[:-1] == pytest.approx(
-        sim(*faults, latency=latency, seed=7).delivered[:-1], abs=1e-6
-    )
+    simulated = sim(*faults, latency=latency, seed=7)
+    # Without latency the last tick needs the last command, which is still on the link when the run stops.
+    ticks = slice(None if latency else -1)
+    assert record.delivered[ticks] == pytest.approx(simulated.delivered[ticks], abs=1e-6)
     there, here = (run(*ON_THE_CABLE, latency=latency, seed=7, on_host=side)[1] for side in (False, True))
-    assert here.applied[:-1] == pytest.approx(there.applied[:-1], abs=1e-6)
+    assert here.applied == pytest.approx(there.applied, abs=1e-6)
 
 
 def test_a_seed_repeats_to_the_bit(run):
@@ -281,7 +283,8 @@ def test_link_faults_act_on_a_real_clock(run, clock):
     log, record = run(s.Disconnection(**WINDOW), s.Delay(seconds=0.005, direction="to_plant"), clock=clock)
     assert log.lost[INSIDE].all()
     assert record.ticks > 200
-    assert record.late_commands > 0
+    # When the PC stalls for longer than the delay, a command can arrive before the next tick is taken.
+    assert record.late_commands > record.commands / 2
 
 
 def test_the_plant_file_and_python_say_the_same(tmp_path):

@@ -40,6 +40,7 @@ def test_no_offset_under_a_disturbance_and_wrong_wave_speed(name, output, realis
         errors[integral] = np.abs(run.snapshots.xi[-10:, -1] / 2 - 1).max()
     print(f"{name}, {realise.__name__}: offset {errors[True]:.1e}, or {errors[False]:.2f} by feedforward")
     assert errors[True] < 1e-3 < 0.05 < errors[False]
+    assert Judge(spec).tolerates(c, speed=1.02)
 
 
 @BOTH

@@ -33,8 +33,10 @@ def test_a_real_clock_records_every_tick_and_its_three_times(tmp_path, clock):
     assert summary["ok"] and np.array_equal(log.tick, np.arange(80))
     assert log.lost[[10, 11, 30]].all() and np.isnan(log.y[log.lost]).all()
     assert summary["missed"] == log.missed.sum() and not log.missed.all()
-    for name in ("wakeup_us", "compute_us", "round_trip_us"):
-        assert summary[name]["max"] * 1.0001 >= np.nanmax(getattr(log, name)) > 0
+    for name in ("wakeup_us", "compute_us"):
+        assert summary[name]["max"] == pytest.approx(np.nanmax(getattr(log, name)), rel=1e-5)
+    # The summary also times the samples that came after they were given up, which the log calls lost.
+    assert summary["round_trip_us"]["max"] * (1 + 1e-5) >= np.nanmax(log.round_trip_us) > 0
     assert set(summary["realtime"]) >= {"fifo", "pinning", "locked_memory"}
     assert_replays(path)
 
