@@ -67,7 +67,7 @@ def test_response_agrees_with_the_formula(name):
     expected = [GALLERY[name](point, spec.plant.length, **spec.parameters) for point in s]
     found = Transfer(spec.plant, tolerance=1e-9)(s)[1][:, 0, 0]
     print(name, np.abs(found / expected - 1).max())
-    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    np.testing.assert_allclose(found, expected, rtol=2e-8)
 
 
 @pytest.mark.parametrize("name", GALLERY)
@@ -75,7 +75,7 @@ def test_the_loop_is_stable_and_beats_open_loop(name):
     spec = load(EXAMPLES / f"{name}.toml")
     gains = design(spec)
     compensator = discretise(spec, gains)
-    assert gains.certificate.residual < 1e-5
+    assert gains.certificate.residual < 1e-6
     assert (compensator.verdict["verdict"], spec.emulator.model) == ("stable", "independent")
     duration = 6 * spec.plant.transit_times.sum()
     runs = [simulate(spec, c, duration, snapshots=0) for c in (compensator, None)]

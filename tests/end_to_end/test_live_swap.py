@@ -50,7 +50,7 @@ def test_after_a_swap_u_is_what_the_newcomer_would_have_given_all_along(tmp_path
         on_these_signals = feed(newcomer.copy(), log.records)
         cold = feed(newcomer.copy(), log.records[ticks])
         print(newcomer, "same y and u:", np.abs(log.u - on_these_signals)[ticks].max() / peak)
-        assert np.abs(log.u - on_these_signals)[ticks].max() < 1e-12 * peak
+        assert np.abs(log.u - on_these_signals)[ticks].max() < 1e-13 * peak
         assert np.abs(log.u[ticks] - cold).max() > 0.01 * peak
     # These two realise one design, so each can also be held to a closed loop that it ran from the start.
     for newcomer, ticks in zip(newcomers[:2], swaps_of(log), strict=False):
@@ -83,4 +83,4 @@ def test_a_pid_takes_over_a_load_and_a_misfit_leaves_the_old_one_running(tmp_pat
         assert control.swap(bare_integrator)["swaps"] == 2
     log = running.finish().log
     ticks = swaps_of(log)[0]
-    assert np.allclose(log.u[ticks][log.armed[ticks]], -0.3, rtol=1e-4)
+    assert np.allclose(log.u[ticks][log.armed[ticks]], -0.3, rtol=3e-7)

@@ -41,8 +41,10 @@ def test_the_observer_converges(result):
     x, errors = plant.x0, []
     for tick in range(2501):
         if tick % 10 == 0:
-            assert np.allclose(plant.C @ x + plant.D @ record.delivered[tick], record.y[tick], atol=1e-9)
-            assert np.linalg.norm(plant.norm @ x) == pytest.approx(record.norm[tick])
+            assert np.allclose(
+                plant.C @ x + plant.D @ record.delivered[tick], record.y[tick], rtol=0, atol=3e-11
+            )
+            assert np.linalg.norm(plant.norm @ x) == pytest.approx(record.norm[tick], abs=5e-11)
             z, w, xi = observer.estimate()
             assert np.array_equal(z, plant.z)
             profile = np.trapezoid(((plant.profile @ x - w) ** 2).sum(axis=1), z)

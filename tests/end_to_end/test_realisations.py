@@ -45,14 +45,14 @@ def test_the_examples_settle_in_ten_seconds(name, realisation, picked, most):
 
 
 def test_auto_settles_coupled4():
-    assert left_after(target("coupled4")) <= 1e-2
+    assert left_after(target("coupled4")) <= 1e-4
 
 
 @pytest.mark.parametrize(("name", "errors"), [("drill_string", {}), ("fragile", {"speed": 1.0004})])
 def test_a_finer_emulator_gives_the_same_result(name, errors):
     """What is left is the remnant of a jump. Those of fragile are moved off the ticks, to be read whole."""
     coarse = left_after(target(name), **errors)
-    assert coarse < 0.2 and left_after(target(name), refine=2, **errors) == pytest.approx(coarse, rel=0.25)
+    assert coarse < 0.2 and left_after(target(name), refine=2, **errors) == pytest.approx(coarse, rel=0.1)
 
 
 @pytest.mark.parametrize(("name", "rate"), [("coupled4", 300), ("heavy_rope", 50)])
@@ -68,7 +68,7 @@ def test_the_estimate_finds_the_plants_state(name, rate):
 
 def test_it_coasts_through_lost_samples():
     chosen = target("coupled4", "delay_line", 300)
-    assert left_after(chosen, scenario=(Dropout(probability=0.3), Dropout(start=4.0, end=5.0))) < 2e-3
+    assert left_after(chosen, scenario=(Dropout(probability=0.3), Dropout(start=4.0, end=5.0))) < 1e-4
 
 
 def test_a_saved_delay_line_runs_over_the_link_and_replays_to_the_bit(tmp_path):

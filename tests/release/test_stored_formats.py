@@ -32,12 +32,12 @@ def test_a_compensator_file_gives_the_same_u_and_still_has_its_plant(stored, nam
     folder, expected = stored
     c = Compensator.load(folder / f"{name}.npz")
     u = c.run(0.1 * np.sin(np.arange(40) / 3))[[1, 10, 39], 0]
-    np.testing.assert_allclose(u, expected[name]["u"], rtol=1e-9)
+    np.testing.assert_allclose(u, expected[name]["u"], rtol=0, atol=1e-13)
     assert (c.verdict["verdict"], c.signals["y"]) == (
         expected[name]["verdict"],
         [{"name": "level", "unit": "m"}],
     )
-    assert hil.Target(c).spec.plant.speeds(np.array([0.75]))[0, 0] == pytest.approx(2.2)
+    assert hil.Target(c).spec.plant.speeds(np.array([0.75]))[0, 0] == pytest.approx(2.2, abs=1e-13)
 
 
 def test_the_log_opens_whole_and_replays(stored):

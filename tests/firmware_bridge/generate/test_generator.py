@@ -75,7 +75,7 @@ def test_every_term_of_any_linear_controller_is_generated(tmp_path, n, latency, 
     y[::7] = y[150:300] = applied[::5] = np.nan
     expected = compensator.run(y, applied=applied, commanded=commanded)
     assert generated_u(compensator, tmp_path, "double", y, applied, commanded) == pytest.approx(
-        expected, abs=1e-12
+        expected, abs=2e-13
     )
 
 
@@ -84,8 +84,8 @@ def test_a_generated_pid_starts_from_its_first_y(tmp_path):
     made = pid(1000, kp=2, ki=[0.5, 0], kd=[[1, 3], [0, 2]], schedule=Schedule([0], [[20, -7]]))
     expected = made.run(y)
     u = generated_u(made, tmp_path, "double", y, expected, expected)
-    assert u == pytest.approx(expected, abs=1e-9)
-    assert np.abs(u[:5]).max() < 1e-9 < 100 < np.abs(u[5]).min()
+    assert u == pytest.approx(expected, abs=5e-11)
+    assert np.abs(u[:5]).max() < 5e-11 < 100 < np.abs(u[5]).min()
 
 
 def test_any_linear_plant_runs_on_a_board_and_starts_afresh(tmp_path):

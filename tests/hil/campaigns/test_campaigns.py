@@ -247,7 +247,7 @@ def test_the_outcomes_are_those_of_theory():
     faults = [{"kind": "gain", "factor": "gain"}, {"kind": "noise", "std": "0/gain"}]
     _, cases = in_process(proportional(scenario=faults, vary={"gain": [0, 0.05, 1, 1.9, 2.1, 9]}))
     assert [case.outcome for case in cases] == ["error", "failed", "passed", "passed", "failed", "diverged"]
-    assert cases[1].figures["settles"] == pytest.approx(0.95**50 - 0.01)
+    assert cases[1].figures["settles"] == pytest.approx(0.95**50 - 0.01, abs=1e-13)
     assert "scenario.faults[2].std" in cases[0].message
 
 
@@ -278,7 +278,9 @@ def test_a_variable_reaches_the_plant_or_is_refused(compensator):
         return [case.figures for case in in_process(varied(compensator, {"growth": levels}, faults))[1]]
 
     assert figures([1, 2], parameters={"growth": "2*growth"}) == figures([2, 4]) != figures([1, 2])
-    assert figures([1, 2], parameters={"growth": 2}, start=0.1)[1] == pytest.approx(figures([2])[0], rel=1e-3)
+    assert figures([1, 2], parameters={"growth": 2}, start=0.1)[1] == pytest.approx(
+        figures([2])[0], rel=1e-12
+    )
     for window in ({}, {"end": 0.2}):
         with pytest.raises(InputError, match=r"growth: would change nothing, since scenario.faults\[1\]"):
             figures([1, 2], parameters={"growth": 1}, **window)

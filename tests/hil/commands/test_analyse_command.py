@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 
 import pytest
 import typer
@@ -36,7 +37,7 @@ def test_json_margins_and_plots(cli, line, tmp_path):
     assert (done.returncode, done.stderr) == (0, "")
     result = json.loads(done.stdout)
     assert (result["verdict"], result["open_loop_unstable_count"]) == ("stable", 1)
-    assert result["reflection_gain"] == pytest.approx(0.25)
+    assert result["reflection_gain"] == pytest.approx(0.25, rel=1e-12)
     assert 0 < result["margins"]["gain"][0] < 1 < result["margins"]["gain"][1]
     assert 0.4 < result["margins"]["wave_speed"][0] < 1
     assert result["noise_gain"]["peak"] > result["noise_gain"]["rms"] > 0
@@ -64,6 +65,6 @@ def test_a_controller_against_another_linear_plant_at_its_own_rate(tmp_path, cap
     with contextlib.suppress(typer.Exit):
         command(str(controller), str(motor), margins=False, as_json=True)
     # Each tick leaves 1 - 4 / 10 of y.
-    assert json.loads(capsys.readouterr().out)["decay_rate"] == pytest.approx(5.108, rel=0.02)
+    assert json.loads(capsys.readouterr().out)["decay_rate"] == pytest.approx(-10 * math.log(0.6), rel=2e-5)
     with pytest.raises(InputError, match=r"controller\.toml: holds no plant"):
         command(str(motor), str(controller))

@@ -47,7 +47,7 @@ def test_an_unknown_target_gets_a_suggestion():
 def test_a_linear_plant_runs_in_the_same_loop(tmp_path, encoding):
     (tmp_path / "motor.toml").write_text(MOTOR, encoding=encoding, newline="\r\n")
     result = run(tmp_path / "motor.toml", clock="lockstep", duration=6, thread=True)
-    assert result.emulator.y[-1] == pytest.approx([3, 1.5], abs=1e-4)
+    assert result.emulator.y[-1] == pytest.approx([3, 1.5], abs=1e-6)
 
 
 def test_a_pid_takes_the_place_of_the_design(tmp_path):

@@ -105,7 +105,7 @@ def test_each_host_meets_the_plant_at_its_start_and_must_arm_it():
         record = emulator.finish()
     assert seen[0] == seen[1]
     assert (record.ticks, record.applied[0, 0], record.applied[-1, 0]) == (201, 0.25, 2)
-    assert record.norm[0] == pytest.approx(np.sqrt(7 / 3), rel=1e-4)
+    assert record.norm[0] == pytest.approx(np.sqrt(7 / 3), rel=2e-6)
     assert record.events["state"].tolist() == [State.ARMED, State.SAFE] * 2
     with pytest.raises(ProcessLookupError):
         os.kill(emulator.pid, 0)

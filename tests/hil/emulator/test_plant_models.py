@@ -105,7 +105,7 @@ def test_carries_a_profile_along_varying_speeds():
 
 def test_a_jump_that_arrives_on_a_tick_counts_half():
     y = waves(plant("Lambda = [100, -100]\nQ0 = 0\nQ1 = 0")).respond(np.ones((13, 1)))[:, 0]
-    assert y == pytest.approx([0] * 10 + [0.5, 1, 1], abs=1e-9)
+    assert y == pytest.approx([0] * 10 + [0.5, 1, 1], abs=2e-11)
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)
@@ -138,7 +138,7 @@ def test_the_norm_sees_waves_shorter_than_a_cell():
     spec = plant("Lambda = [0.01, -0.01]\nA = [[0, 1e-4], [1e-4, 0]]\nQ0 = 0\nQ1 = 0")
     model = waves(spec, 1e-2)
     model.respond(np.random.default_rng(2).choice([-1.0, 1.0], (10000, 1)))
-    assert model.norm == pytest.approx(1, abs=0.05)
+    assert model.norm == pytest.approx(1, abs=2e-3)
 
 
 @pytest.mark.parametrize("basis", [np.eye(2), np.array([[500.0, -500], [1, 1]])])
@@ -148,7 +148,7 @@ def test_the_norm_follows_a_spike_without_flicker(basis):
     model.respond([[1.0], [0], [0]])
     for _ in range(40):
         model.respond([[0.0]])
-        assert model.norm == pytest.approx(np.linalg.norm(basis[:, 0]) * np.sqrt(1.1e-3), rel=1e-3)
+        assert model.norm == pytest.approx(np.linalg.norm(basis[:, 0]) * np.sqrt(1.1e-3), rel=3e-12)
 
 
 def test_the_norm_is_in_the_users_variables_even_where_waves_cancel():
@@ -164,9 +164,11 @@ def test_disturbances_enter_where_they_should():
     model = waves(spec)
     model.respond(np.zeros((500, 1)), [0.7, 1, 2])
     w, xi = model.snapshot()
-    assert w[:, 1] == pytest.approx(0.7)
-    assert xi == pytest.approx(np.linalg.solve(spec.plant.F, (expm(0.5 * spec.plant.F) - np.eye(2)) @ [1, 2]))
-    assert model.norm == pytest.approx(np.sqrt(0.49 + xi @ xi))
+    assert w[:, 1] == pytest.approx(0.7, abs=1e-13)
+    assert xi == pytest.approx(
+        np.linalg.solve(spec.plant.F, (expm(0.5 * spec.plant.F) - np.eye(2)) @ [1, 2]), abs=3e-12
+    )
+    assert model.norm == pytest.approx(np.sqrt(0.49 + xi @ xi), abs=1e-13)
 
 
 def test_the_cost_is_bounded_for_a_slow_plant_at_a_high_rate():
@@ -194,7 +196,7 @@ def test_the_matched_model_agrees_with_the_independent_one():
     models = [waves(spec), LinearModel(matched_plant(spec, 300))]
     y = [model.respond(ramp * [1, -1], ramp * [0.3, -0.5, 2]) for model in models]
     assert np.abs(y[0] - y[1]).max() < 2e-3 * np.abs(y[0]).max()
-    assert models[0].norm == pytest.approx(models[1].norm, rel=2e-3)
+    assert models[0].norm == pytest.approx(models[1].norm, rel=1e-4)
 
 
 @pytest.mark.parametrize("states", [0, 1, 9, 70])
@@ -207,9 +209,9 @@ def test_a_linear_plant_agrees_with_its_numpy_twin(states):
     inputs, before = rng.standard_normal((20, 2)), np.zeros(2)
     model = LinearModel(DiscretePlant(A, B, C, D, x0=x))
     for u, y in zip(inputs, model.respond(inputs), strict=True):
-        assert y == pytest.approx(C @ x + D @ before)
+        assert y == pytest.approx(C @ x + D @ before, abs=1e-13)
         x, before = A @ x + B @ u, u
-    assert model.norm == pytest.approx(np.linalg.norm(x))
+    assert model.norm == pytest.approx(np.linalg.norm(x), abs=1e-13)
 
 
 def dense(chunks, width):
@@ -254,4 +256,4 @@ def test_the_wave_model_agrees_with_its_numpy_twin():
         for i, ring in enumerate(rings):
             ring.append(inflow[i] + scheme.all_pass[i] * (ends[i] - ring[-1]))
         inflow, xi = ends[:n], ends[n:]
-    assert WaveModel(scheme).respond(inputs) == pytest.approx(np.array(expected), abs=1e-11)
+    assert WaveModel(scheme).respond(inputs) == pytest.approx(np.array(expected), abs=1e-12)

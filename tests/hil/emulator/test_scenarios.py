@@ -102,7 +102,9 @@ def test_noise_has_its_size_on_its_channel():
 )
 def test_a_sensor_fault_acts_in_its_window_alone(fault, expected):
     result = sim(fault)
-    np.testing.assert_allclose(result.measured[INSIDE], np.broadcast_to(expected(result.y), (100, 2)))
+    np.testing.assert_allclose(
+        result.measured[INSIDE], np.broadcast_to(expected(result.y), (100, 2)), rtol=0, atol=1e-13
+    )
     assert np.array_equal(result.measured[OUTSIDE], result.y[OUTSIDE])
     assert not np.allclose(result.measured[INSIDE], result.y[INSIDE])
 
@@ -132,7 +134,9 @@ def lagged(u, ticks):
 def test_an_actuator_fault_acts_in_its_window_alone(fault, expected):
     result = sim(fault)
     u = held(result)
-    np.testing.assert_allclose(result.delivered[INSIDE], np.broadcast_to(expected(u), (100, 2)), atol=1e-8)
+    np.testing.assert_allclose(
+        result.delivered[INSIDE], np.broadcast_to(expected(u), (100, 2)), rtol=0, atol=1e-9
+    )
     assert np.array_equal(result.delivered[OUTSIDE], u[OUTSIDE])
     assert not np.allclose(result.delivered[INSIDE], u[INSIDE])
 
@@ -141,13 +145,13 @@ def test_dead_time_switches_inside_the_tick():
     # The line delays by 20.5 ticks, so the sample falls before or after a switch, not on a blend.
     for delay, ticks in ((0.00025, 21), (0.00075, 22)):
         result = sim(delay=delay)
-        assert result.y[50:, 0] == pytest.approx(held(result)[50 - ticks : -ticks, 0], abs=1e-9)
+        assert result.y[50:, 0] == pytest.approx(held(result)[50 - ticks : -ticks, 0], abs=1e-13)
 
 
 @pytest.mark.parametrize("reported", [False, True])
 def test_only_a_reported_fault_reaches_the_controller(run, reported):
     log, record = run(s.Gain(factor=0.5, reported=reported))
-    assert record.delivered == pytest.approx(0.5 * record.applied)
+    assert record.delivered == pytest.approx(0.5 * record.applied, abs=1e-13)
     assert log.applied == pytest.approx(record.delivered if reported else record.applied, abs=1e-7)
 
 
@@ -158,9 +162,9 @@ def test_disturbances_reach_each_place():
         s.Disturbance(at="ode", value=3, **WINDOW),
     ]
     result = simulate(line(), None, 0.3, scenario=faults, snapshots=2)
-    assert result.y[125:, 0] == pytest.approx(2 * np.sin(20 * np.pi * (result.t[125:] - 0.1205)), abs=1e-9)
-    assert result.snapshots.w[-1, :, 2] == pytest.approx(0.7)
-    assert result.snapshots.xi[-1] == pytest.approx(0.3)
+    assert result.y[125:, 0] == pytest.approx(2 * np.sin(20 * np.pi * (result.t[125:] - 0.1205)), abs=2e-13)
+    assert result.snapshots.w[-1, :, 2] == pytest.approx(0.7, abs=1e-13)
+    assert result.snapshots.xi[-1] == pytest.approx(0.3, abs=1e-13)
     noisy = simulate(line(), None, 3, scenario=[s.Disturbance(std=2)], snapshots=0)
     assert noisy.y[50:].std(axis=0) == pytest.approx([2, 2], rel=0.05)
 
@@ -193,7 +197,7 @@ def test_a_change_of_length_keeps_the_shape_of_the_profile(model):
 
 def test_parameters_override_the_emulated_plant():
     result = simulate(line(), None, 0.03, parameters={"c": 1000 / 10.5}, snapshots=0)
-    assert result.y[:, 0] == pytest.approx([1] * 11 + [0] * 20, abs=1e-6)
+    assert result.y[:, 0] == pytest.approx([1] * 11 + [0] * 20, abs=1e-13)
 
 
 @pytest.mark.parametrize("kind", [s.Loss, s.Corruption])

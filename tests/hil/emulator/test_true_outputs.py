@@ -81,7 +81,7 @@ def test_a_weighted_output_is_that_of_the_travelling_wave(model, span):
     def wave(z):
         return np.sin(np.pi * np.minimum((z + 4 * result.t) / span, 1)) ** 4
 
-    assert result.xi[:, 0] == pytest.approx(np.exp(-result.t))
+    assert result.xi[:, 0] == pytest.approx(np.exp(-result.t), abs=5e-13)
     expected = 2 * wave(0.3 * span) + 3 * np.exp(-result.t) + 5 * wave(0)
     assert result.outputs[:, 0] == pytest.approx(expected, abs=0.02)
 
@@ -90,7 +90,7 @@ def test_an_unmeasured_output_is_judged_against_its_set_point(run):
     log = run()
     filled = np.trapezoid(log.emulator.y[:, 0], log.emulator.t) / 0.2
     assert log.emulator.xi[-1] == log.emulator.outputs[-1] == pytest.approx(filled, rel=0.01)
-    assert log.emulator.outputs == pytest.approx(simulate(None, tank(), 2.99, snapshots=0).outputs, abs=1e-5)
+    assert log.emulator.outputs == pytest.approx(simulate(None, tank(), 2.99, snapshots=0).outputs, abs=5e-7)
     for signal in (None, "stored", "true_stored", "outputs", "xi"):
         assert_settles(log, signal, within=0.01, after=2)
     assert_bounded(log, "stored", low=2.99, high=3.01, after=2)

@@ -84,7 +84,7 @@ def test_the_feed_estimates_keeps_spikes_and_says_what_became_of_the_loop(monkey
         feed.poll()
         shown = frame(feed)
         assert (shown["condition"], feed.snapshot.compensator.name) == ("live", "second")
-        assert shown["profile"]["panes"][0][0]["values"] == pytest.approx([3, 6], abs=1e-4)
+        assert shown["profile"]["panes"][0][0]["values"] == pytest.approx([3, 6], abs=1e-12)
         monkeypatch.setattr(feed_module, "STALE_S", -1)
         assert "The data are stale" in frame(feed)["sentence"]
     feed.poll()

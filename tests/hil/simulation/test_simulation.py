@@ -81,7 +81,7 @@ def test_the_papers_closed_loop_has_the_papers_figures():
     assert result.norm[3800:].max() < 0.02 * result.peak
     assert result.norm[8000:].max() < 1e-4 * result.peak
     assert np.polyfit(result.t[7000:], np.log(result.norm[7000:]), 1)[0] == pytest.approx(-2, rel=0.05)
-    assert shots.w_error[0, :, 0] == pytest.approx(shots.z)
+    assert shots.w_error[0, :, 0] == pytest.approx(shots.z, abs=1e-13)
 
 
 def test_the_papers_compensator_fails_against_the_pde():
@@ -92,8 +92,8 @@ def test_the_papers_compensator_fails_against_the_pde():
 def test_the_observer_error_falls_with_the_plant():
     result = simulate(None, small().compensator, 4)
     assert result.final < 1e-2 * result.peak
-    assert result.snapshots.error_norm[[0, -1]] == pytest.approx([1, 0], abs=1e-2)
-    assert result.u == pytest.approx(small().compensator.copy().run(result.y), abs=1e-12)
+    assert result.snapshots.error_norm[[0, -1]] == pytest.approx([1, 0], abs=1e-3)
+    assert result.u == pytest.approx(small().compensator.copy().run(result.y), abs=1e-13)
 
 
 @pytest.mark.parametrize("latency", [0, 1, 4])
@@ -103,7 +103,7 @@ def test_the_loop_agrees_with_its_numpy_twin(latency):
     x, commands = 1.0, [1.0] * (latency + 1)
     for y, u in zip(result.y[:, 0], result.u[:, 0], strict=True):
         commands.append(max(np.clip(-50 * x, commands[-1] - 4, commands[-1] + 4), -20))
-        assert (y, u) == pytest.approx((x, commands[-1]))
+        assert (y, u) == pytest.approx((x, commands[-1]), abs=1e-13)
         x += 1e-3 * commands[-1 - latency]
     assert 30 < result.counts["limited"] < 50
 
@@ -114,7 +114,7 @@ def test_limits_act_as_in_a_run(faults):
     simulated = simulate(None, compensator, 2, scenario=faults)
     ran = run(compensator, clock="lockstep", duration=2.005, scenario=faults, thread=True)
     assert simulated.counts["limited"] > 10
-    assert ran.emulator.applied == pytest.approx(simulated.delivered, abs=1e-5)
+    assert ran.emulator.applied == pytest.approx(simulated.delivered, abs=5e-7)
     assert ran.emulator.norm == pytest.approx(simulated.norm, abs=1e-5)
 
 
@@ -134,7 +134,7 @@ def test_an_error_destabilises_where_theory_says(error, margin):
 
 def test_leaving_the_range_of_y_is_noted():
     result = simulate(None, integrator(0.0, limits={"y_max": 1.0505}), 0.1, scenario=[Disturbance(value=1)])
-    assert result.y_outside_at == pytest.approx(0.051)
+    assert result.y_outside_at == pytest.approx(0.051, abs=1e-13)
 
 
 @pytest.mark.parametrize("latency", [0, 1, 3])
@@ -167,7 +167,7 @@ def test_a_simulation_trips_where_a_run_does(fault, limits, reason, latency, tmp
     assert (simulated.trip or (0.201, "done")) == (safe["t"], safe["reason"]) == (safe["t"], reason)
     assert simulated.t[-1] == min(safe["t"], 0.2)
     assert (simulated.missed[:-1] == log.missed[: len(simulated.t) - 1]).all()
-    assert simulated.norm[:-1] == pytest.approx(ran.emulator.norm[: len(simulated.t) - 1], abs=1e-5)
+    assert simulated.norm[:-1] == pytest.approx(ran.emulator.norm[: len(simulated.t) - 1], abs=3e-7)
 
 
 def test_growth_is_told_from_the_answer_to_a_change():

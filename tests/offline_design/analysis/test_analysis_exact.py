@@ -54,7 +54,7 @@ def test_linear_plants_against_eigenvalues(seed):
     verdict = Judge(None).verdict(compensator)
     assert verdict.unstable_poles == np.count_nonzero(sizes > 1)
     assert verdict.verdict == ("stable" if sizes.max() < 1 else "unstable")
-    assert verdict.decay_rate == pytest.approx(-50 * np.log(sizes.max()), rel=0.021)
+    assert verdict.decay_rate == pytest.approx(-50 * np.log(sizes.max()), rel=2e-5, abs=2e-5)
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)
@@ -79,14 +79,14 @@ def test_a_line_with_part_of_a_tick_against_polynomial_roots(seed):
     assert verdict.unstable_poles == np.count_nonzero(sizes > 1)
     # A change in the speeds, however small, brings back modes with the open loop's own decay.
     assert judge.fast_decay == pytest.approx(-100 * np.log(abs(r)) / (arrival + back))
-    assert verdict.decay_rate == pytest.approx(min(exact, 0.95 * judge.fast_decay), rel=0.03)
+    assert verdict.decay_rate == pytest.approx(min(exact, 0.95 * judge.fast_decay), rel=1e-3)
 
 
 def test_a_double_zero_inside_one_cell_is_not_missed():
     zero = 1e-6 + 5.5j
     path = trace(lambda s: 2 * np.log(s - zero)[:, None], line(0.0, 16, 16, 0.5))
     assert path.sure
-    assert path.turn == pytest.approx(-2 * np.pi, abs=1e-4)
+    assert path.turn == pytest.approx(-2 * np.pi, abs=2e-5)
 
 
 def test_margins_and_noise_of_an_integrator_under_proportional_control():
@@ -100,7 +100,7 @@ def test_margins_and_noise_of_an_integrator_under_proportional_control():
     covariance = linalg.solve_discrete_lyapunov([[1, 1], [-0.2, 0]], np.diag([0, 0.04]))
     assert found.noise_gain.rms == pytest.approx(np.sqrt(covariance[1, 1]), rel=0.005)
     peak = np.abs(signal.freqz([0.2, -0.2], [1, -1, 0.2], 4096)[1]).max()
-    assert found.noise_gain.peak == pytest.approx(peak, rel=0.005)
+    assert found.noise_gain.peak == pytest.approx(peak, rel=1e-3)
     assert json.loads(json.dumps(found.as_dict()))["margins"]["wave_speed"] is None
     wide = str(replace(found, margins=Margins(3.894, (0.5, 49.5), None)))
     assert "3890 ms (389 ticks)" in wide and "-50 % to +4850 %" in wide
@@ -133,7 +133,7 @@ def test_open_loop_poles_repeated_and_on_the_axis():
 def test_an_unstable_mode_above_the_nyquist_frequency_is_counted():
     verdict = Judge(plain_line(0.5, 1, 0.5, F=[[0.2, 400], [-400, 0.2]], B=[[1], [0]])).verdict(static(0, 20))
     assert (verdict.verdict, verdict.unstable_poles) == ("unstable", 2)
-    assert verdict.decay_rate == pytest.approx(-0.2, rel=1e-3)
+    assert verdict.decay_rate == pytest.approx(-0.2, abs=2e-5)
 
 
 @pytest.mark.parametrize(("gain", "stable"), [(-0.45, True), (-0.55, False)])
@@ -164,7 +164,7 @@ def test_undamped_fast_waves_leave_no_stable_controller(reflection):
 def test_a_bound_above_one_that_no_phases_reach_does_not_condemn_the_plant():
     rotation = 0.6 * np.array([[1, 1], [-1, 1]])
     judge = Judge(Spec.from_plant(Plant(Lambda=[2, 3, -1, -1.7], Q0=rotation, Q1=np.eye(2))))
-    assert judge.reflection_gain == pytest.approx(1.2)
+    assert judge.reflection_gain == pytest.approx(1.2, rel=1e-12)
     assert judge.verdict(static(np.zeros((2, 2)), 20)).verdict == "stable"
 
 

@@ -64,7 +64,7 @@ def test_the_integrator_is_part_of_the_loop(realisation):
     assert compensator.tracking.step > 0
     judge = Judge(spec)
     assert judge.verdict(compensator).decay_rate == pytest.approx(
-        simulated_decay(spec, compensator), rel=0.05
+        simulated_decay(spec, compensator), rel=3e-5
     )
     # Only the integrator can make this loop fail for a gain of the wrong sign.
     assert not judge.tolerates(compensator, gain=-0.05)

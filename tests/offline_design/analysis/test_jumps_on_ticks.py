@@ -114,12 +114,14 @@ def test_easing_changes_only_the_first_answers_to_a_surprise(n_xi):
     ours, exact = answers(soft := eased(line, ticks)), answers(line)
     exact[0] *= np.minimum(1, np.arange(1, 257) / (ticks + 1))[:, None, None] ** 0.5
     for found, expected in zip(ours, exact, strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-9)
-    np.testing.assert_allclose(*(form.response(np.ones(1))[:, 2:] for form in (soft, line)), atol=1e-9)
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13)
+    np.testing.assert_allclose(
+        *(form.response(np.ones(1))[:, 2:] for form in (soft, line)), rtol=0, atol=1e-12
+    )
 
     y, estimates = np.sin(np.arange(400)[:, None] / [20, 35]), []
     for form in (soft, line):
         compensator = Compensator(form, 30)
         compensator.run(y, applied=y[:, ::-1])
         estimates.append(compensator.estimate()[1])
-    np.testing.assert_allclose(*estimates, atol=1e-4 * np.abs(estimates[1]).max())
+    np.testing.assert_allclose(*estimates, atol=1e-9 * np.abs(estimates[1]).max())

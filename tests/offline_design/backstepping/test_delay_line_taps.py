@@ -76,7 +76,7 @@ def test_the_observer_expects_what_the_exact_plant_gives(name):
     P = Transfer(spec.plant)(400j * angle)[1] * hold(angle)[:, None, None]
     error = H[:, p:, :p] @ P + H[:, p:, p:] - P
     assert np.abs(error).max() < 2e-2 * np.abs(P).max()
-    assert np.abs(error[0]).max() < 1e-4 * np.abs(P[0]).max()
+    assert np.abs(error[0]).max() < 1e-5 * np.abs(P[0]).max()
 
 
 @pytest.mark.parametrize(("name", "latency"), [("coupled4", 0), ("mixed", 6), ("heavy_rope", 1)])

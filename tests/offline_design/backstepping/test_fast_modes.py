@@ -29,8 +29,10 @@ def test_the_loop_has_the_slow_poles_and_the_fast_mode(rate, moved):
     gains, plant, z = design(spec), spec.plant, np.linspace(0, 1, 2001)
     fast = np.linalg.eigvals(plant.F).min()
     assert gains.certificate.passed
-    assert np.exp(fast * (gains.t_o - 2)) == pytest.approx(1e-6)
-    assert np.sort(np.linalg.eigvals(plant.F - gains.L_xi @ gains.C_xi)) == pytest.approx([fast, -2])
+    assert np.exp(fast * (gains.t_o - 2)) == pytest.approx(1e-6, abs=1e-17)
+    assert np.sort(np.linalg.eigvals(plant.F - gains.L_xi @ gains.C_xi)) == pytest.approx(
+        [fast, -2], rel=1e-12
+    )
     assert ["too fast to be worth moving" in note for note in gains.notes] == [True] * (2 - moved)
     # Without A the waves are pure delays, which gives both characteristic functions in closed form.
     for s in (0.3 + 1j, 7j):
@@ -43,13 +45,13 @@ def test_the_loop_has_the_slow_poles_and_the_fast_mode(rate, moved):
         start = [1, -np.linalg.solve(ode, gains.L_xi[:, 0]).sum()]
         end = waves[-1] * (start + simpson(gains.L(z)[:, :, 0] * [1, -1] / waves, x=z, axis=0))
         promised = (s + 2) * (s - fast) * np.exp(s)
-        assert (end[0] - 0.5 * end[1]) * np.linalg.det(ode) == pytest.approx(promised, rel=1e-5)
+        assert (end[0] - 0.5 * end[1]) * np.linalg.det(ode) == pytest.approx(promised, rel=1e-11)
 
 
 def test_a_fast_mode_is_moved_where_it_can_be():
     gains = design(two_modes(5))
-    assert np.poly(gains.observer_matrix) == pytest.approx(np.poly([-2, -15]))
-    assert (gains.notes, gains.t_o) == ((), pytest.approx(2))
+    assert np.poly(gains.observer_matrix) == pytest.approx(np.poly([-2, -15]), rel=1e-7)
+    assert (gains.notes, gains.t_o) == ((), pytest.approx(2, rel=1e-12))
 
 
 def test_the_sampled_loop_settles_with_a_true_estimate():
@@ -65,7 +67,7 @@ def test_weights_and_a_printed_gain_leave_it_too():
     typed = design(two_modes(15, observer_poles=None, L_xi=[float(f"{x:.6g}") for x in plain.L_xi.flat]))
     assert typed.certificate.passed
     assert typed.L_xi == pytest.approx(plain.L_xi, rel=1e-5)
-    assert np.linalg.eigvals(typed.observer_matrix).min() == pytest.approx(fast)
+    assert np.linalg.eigvals(typed.observer_matrix).min() == pytest.approx(fast, rel=1e-12)
     with pytest.raises(PlantError, match=r"L_xi: .*acts on the fast mode at -15.06"):
         design(two_modes(15, observer_poles=None, L_xi=[1, -1]))
 
@@ -73,8 +75,8 @@ def test_weights_and_a_printed_gain_leave_it_too():
 def test_a_fast_load_takes_half_of_a_complex_pair():
     gains = design(Target("transmission_line").spec.with_(parameters={"R_load": 1e4, "L_load": 1e-3}))
     assert gains.certificate.passed
-    assert np.linalg.eigvals(gains.controller_matrix).max() == pytest.approx(-300)
-    assert np.linalg.eigvals(gains.observer_matrix).max() == pytest.approx(-400)
+    assert np.linalg.eigvals(gains.controller_matrix).max() == pytest.approx(-300, rel=1e-12)
+    assert np.linalg.eigvals(gains.observer_matrix).max() == pytest.approx(-400, rel=1e-12)
     assert "one pole at -400 stands for -400+400j" in gains.notes[-1]
 
 
@@ -99,5 +101,5 @@ def test_the_modes_part_in_any_basis_and_units_and_never_within_a_cluster():
     assert [len(slow.W) for slow in choices] == [7, 5, 2]
     for slow in choices:
         kept = turn[:, : len(slow.W)]
-        assert slow.V @ slow.W * units / units[:, None] == pytest.approx(kept @ kept.T, abs=1e-9)
-        assert slow.V @ slow.block(F) == pytest.approx(F @ slow.V)
+        assert slow.V @ slow.W * units / units[:, None] == pytest.approx(kept @ kept.T, abs=1e-13)
+        assert slow.V @ slow.block(F) == pytest.approx(F @ slow.V, rel=1e-11)

@@ -50,8 +50,12 @@ def test_each_example_is_certified_and_has_its_poles(name):
     assert gains.certificate.residual <= 1e-5
     assert not gains.notes
     plant = spec.plant
-    assert np.poly(plant.F - plant.B @ gains.K) == pytest.approx(np.poly(spec.design.controller_poles))
-    assert np.poly(plant.F - gains.L_xi @ gains.C_xi) == pytest.approx(np.poly(spec.design.observer_poles))
+    assert np.poly(plant.F - plant.B @ gains.K) == pytest.approx(
+        np.poly(spec.design.controller_poles), rel=1e-12
+    )
+    assert np.poly(plant.F - gains.L_xi @ gains.C_xi) == pytest.approx(
+        np.poly(spec.design.observer_poles), rel=1e-11
+    )
 
 
 def test_the_papers_figures():
@@ -59,8 +63,8 @@ def test_the_papers_figures():
     printed = np.array([[49.6416, -16.6636, 31.9830], [-2.9637, 3.5913, 3.2244]])
     assert gains.C_xi == pytest.approx(printed, rel=0.03)
     assert gains.C_xi[1] == pytest.approx([-3.0180646, 3.6107520, 3.1928674], abs=1e-4)
-    assert (gains.t_c, gains.t_o) == pytest.approx((11 / 6, 11 / 6))
-    assert gains.breaks == pytest.approx([1 / 3, 2 / 3])
+    assert (gains.t_c, gains.t_o) == pytest.approx((11 / 6, 11 / 6), abs=1e-12)
+    assert gains.breaks == pytest.approx([1 / 3, 2 / 3], abs=1e-12)
 
 
 def test_the_gains_pass_a_certificate_that_scipy_integrates():
@@ -85,7 +89,7 @@ def test_the_gains_pass_a_certificate_that_scipy_integrates():
     delay, ode = np.exp(s * plant.transit_times[:3].sum()), s * np.eye(2) - F
     x1, _, integral = shoot(plant.Q0 @ a + plant.C2 @ xi, lambda z: 0)
     found = np.linalg.det(np.vstack([ode @ xi - B @ a, x1 + gains.K_xi @ xi + integral]))
-    assert found == pytest.approx(np.linalg.det(ode + B @ gains.K) * delay, rel=1e-5)
+    assert found == pytest.approx(np.linalg.det(ode + B @ gains.K) * delay, rel=5e-7)
     x1, x2, _ = shoot(plant.C2 @ xi, lambda z: gains.L(z)[0] @ a)
     found = np.linalg.det(np.vstack([ode @ xi + gains.L_xi @ a, x1 - plant.Q1 @ x2]))
     assert found == pytest.approx(np.linalg.det(ode + gains.L_xi @ gains.C_xi) * delay, rel=1e-5)
@@ -108,7 +112,7 @@ def test_random_plants_are_certified(seed):
     gains = design(spec)
     assert gains.certificate.residual <= 1e-5
     assert np.poly(np.linalg.eigvals(gains.observer_matrix)) == pytest.approx(
-        np.poly(spec.design.observer_poles or ())
+        np.poly(spec.design.observer_poles or ()), rel=1e-12
     )
 
 
@@ -119,9 +123,9 @@ def test_units_of_length_and_time_change_nothing(metre, second):
     gains = design(spec_of(poles, Lambda=np.array(BASE["Lambda"]) * metre / second, length=metre, **scaled))
     plain = design(spec_of())
     assert gains.certificate.residual <= 1e-5
-    assert gains.t_c == pytest.approx(plain.t_c * second)
-    assert gains.K_x(Z * metre) * metre == pytest.approx(plain.K_x(Z), abs=1e-4)
-    assert gains.C_xi == pytest.approx(plain.C_xi, abs=1e-4)
+    assert gains.t_c == pytest.approx(plain.t_c * second, rel=1e-12)
+    assert gains.K_x(Z * metre) * metre == pytest.approx(plain.K_x(Z), abs=1e-10)
+    assert gains.C_xi == pytest.approx(plain.C_xi, abs=1e-10)
 
 
 def test_states_in_wildly_different_units_are_certified():
@@ -155,9 +159,9 @@ def test_the_order_of_the_speeds_only_permutes_the_gains():
         "L_xi": plain.L_xi[:, swap],
     }
     gains = design(spec_of(given, **changes))
-    assert gains.K_xi[swap] == pytest.approx(plain.K_xi)
-    assert gains.K_x(Z)[:, swap][:, :, order] == pytest.approx(plain.K_x(Z))
-    assert gains.L(Z)[:, order][:, :, swap] == pytest.approx(plain.L(Z))
+    assert gains.K_xi[swap] == pytest.approx(plain.K_xi, rel=1e-12)
+    assert gains.K_x(Z)[:, swap][:, :, order] == pytest.approx(plain.K_x(Z), rel=1e-12)
+    assert gains.L(Z)[:, order][:, :, swap] == pytest.approx(plain.L(Z), rel=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -172,7 +176,7 @@ def test_equal_speeds_coupled_through_A(speeds, t_c):
     spec = random_spec(1, p=3, m=2, n_xi=2).with_(plant={"Lambda": speeds})
     gains = design(spec)
     assert gains.certificate.residual <= 1e-5
-    assert gains.t_c == pytest.approx(t_c)
+    assert gains.t_c == pytest.approx(t_c, abs=1e-12)
 
 
 def test_coefficients_that_jump_and_kink():
@@ -200,9 +204,9 @@ def test_weights_give_the_optimal_regulator_and_filter():
     weights = {"controller_Q": [4, 1], "controller_R": R, "observer_Q": 3}
     gains = design(spec_of({"controller_poles": None, "observer_poles": None} | weights))
     cost = solve_continuous_lyapunov(gains.controller_matrix.T, -Q - gains.K.T @ R @ gains.K)
-    assert pytest.approx(np.linalg.solve(R, np.transpose(BASE["B"]) @ cost)) == gains.K
+    assert pytest.approx(np.linalg.solve(R, np.transpose(BASE["B"]) @ cost), rel=1e-12) == gains.K
     covariance = solve_continuous_lyapunov(gains.observer_matrix, -3 * np.eye(2) - gains.L_xi @ gains.L_xi.T)
-    assert gains.L_xi == pytest.approx(covariance @ gains.C_xi.T)
+    assert gains.L_xi == pytest.approx(covariance @ gains.C_xi.T, rel=1e-12)
     assert gains.certificate.passed
 
 
@@ -211,8 +215,8 @@ def test_a_stable_mode_that_is_out_of_reach_stays(poles):
     settings = {"controller_poles": poles, "observer_poles": poles}
     gains = design(spec_of(settings, F=[[-1, 0], [0, 1]], B=[[0, 0], [1, 0]], C2=[[0, 1]]))
     assert gains.certificate.passed
-    assert np.poly(gains.controller_matrix) == pytest.approx([1, 4, 3])
-    assert np.poly(gains.observer_matrix) == pytest.approx([1, 4, 3])
+    assert np.poly(gains.controller_matrix) == pytest.approx([1, 4, 3], rel=1e-12)
+    assert np.poly(gains.observer_matrix) == pytest.approx([1, 4, 3], rel=1e-12)
     assert ["s = -1 (in xi1) cannot be" in note for note in gains.notes] == [True, True]
 
 

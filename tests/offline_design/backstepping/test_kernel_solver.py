@@ -115,9 +115,11 @@ def test_sampling_and_the_mesh_are_exact_for_cubics():
     cubic = np.polynomial.Polynomial([1, -2, 0.5, 0.1])
     columns = np.array([[0, 0.3, 4.5, 8.9], [0, 0.5, 1.7, 3.2]])
     field = np.tile(cubic(np.arange(6.0 + PAD)), (2, 1))
-    assert sample(field, np.array([5.0, 0.0]), columns) == pytest.approx(cubic(columns))
+    assert sample(field, np.array([5.0, 0.0]), columns) == pytest.approx(cubic(columns), rel=1e-13)
     mesh = Mesh.split_at([0.3, 0.3 + 1e-12, 1.0], 10)
-    assert mesh.interpolate(cubic(mesh.z) + (mesh.z > 0.3), Z) == pytest.approx(cubic(Z) + (Z >= 0.3))
+    assert mesh.interpolate(cubic(mesh.z) + (mesh.z > 0.3), Z) == pytest.approx(
+        cubic(Z) + (Z >= 0.3), rel=1e-13
+    )
 
 
 def test_the_march_agrees_with_the_matrix_exponential():

@@ -25,8 +25,8 @@ def test_coupled4_survives_errors_that_the_plain_design_does_not(short_search):
     spec = spec.with_(loop={"realisation": "delay_line", "rate_hz": 500})
     plain, tuned = design(spec), design(spec.with_(design={"optimise": "margin"}))
     assert tuned.certificate.passed
-    assert np.poly(tuned.controller_matrix) == pytest.approx(np.poly([-1.5, -2]))
-    assert np.poly(tuned.observer_matrix) == pytest.approx(np.poly([-2.5, -3]))
+    assert np.poly(tuned.controller_matrix) == pytest.approx(np.poly([-1.5, -2]), rel=1e-12)
+    assert np.poly(tuned.observer_matrix) == pytest.approx(np.poly([-2.5, -3]), rel=1e-12)
     judge = Judge(spec)
     for gains, survives in ((plain, False), (tuned, True)):
         compensator = discretise(spec, gains)
@@ -41,8 +41,8 @@ def test_what_the_file_sets_outright_stays(short_search):
     given = {"controller_poles": None, "observer_poles": None, "K": plain.K, "L_xi": plain.L_xi}
     tuned = design(spec.with_(design=given | {"optimise": "margin"}))
     assert tuned.certificate.passed
-    assert pytest.approx(plain.K) == tuned.K
-    assert tuned.observer_matrix == pytest.approx(plain.observer_matrix)
+    assert pytest.approx(plain.K, rel=1e-12) == tuned.K
+    assert tuned.observer_matrix == pytest.approx(plain.observer_matrix, rel=1e-12)
 
 
 def test_one_input_leaves_nothing_free():
@@ -60,5 +60,5 @@ def test_a_step_of_the_search_leaves_a_fast_mode_alone():
     tuning = search.tuning(np.full(search.unknowns, 0.3))
     K, L_xi = tuning.K, tuning.L_xi(plain.C_xi)
     assert min(np.abs(K - plain.K).max(), np.abs(L_xi - plain.L_xi).max()) > 1e-2
-    assert np.poly(plant.F - plant.B @ K) == pytest.approx(np.poly([-1, *slow.fast]))
-    assert np.poly(plant.F - L_xi @ plain.C_xi) == pytest.approx(np.poly([-2, *slow.fast]))
+    assert np.poly(plant.F - plant.B @ K) == pytest.approx(np.poly([-1, *slow.fast]), rel=1e-12)
+    assert np.poly(plant.F - L_xi @ plain.C_xi) == pytest.approx(np.poly([-2, *slow.fast]), rel=1e-12)

@@ -34,8 +34,8 @@ def test_any_poles_for_any_pair_in_any_units(seed, poles, rank, spare, hidden, d
     part = reachable(rate * states[:, None] * F / states, rate * states[:, None] * B / inputs, 2 * rate)
     K = part.place([rate * complex(pole) for pole in poles]) * states / inputs[:, None]
     fixed = -4.7 - np.arange(hidden)
-    assert sorted(part.fixed.real / rate, reverse=True) == pytest.approx(fixed)
-    assert np.poly(F - B @ K) == pytest.approx(np.poly([*poles, *fixed]), rel=1e-5)
+    assert sorted(part.fixed.real / rate, reverse=True) == pytest.approx(fixed, rel=3e-11)
+    assert np.poly(F - B @ K) == pytest.approx(np.poly([*poles, *fixed]), rel=1e-8)
 
 
 @pytest.mark.parametrize("poles", POLES)
@@ -44,8 +44,8 @@ def test_a_step_changes_the_gain_and_keeps_the_poles(poles):
     F, B = rng.normal(size=(4, 4)), rng.normal(size=(4, 2))
     K = reachable(F, B, 2).place([complex(pole) for pole in poles])
     same = SamePoles(F, B, K)
-    assert same.gain(B, np.zeros(8)) == pytest.approx(K)
+    assert same.gain(B, np.zeros(8)) == pytest.approx(K, rel=1e-12)
     changed = B + 0.01 * rng.normal(size=B.shape)
     other = same.gain(changed, rng.normal(size=8))
     assert np.abs(other - K).max() > 0.1
-    assert np.poly(F - changed @ other) == pytest.approx(np.poly(poles))
+    assert np.poly(F - changed @ other) == pytest.approx(np.poly(poles), rel=1e-8)

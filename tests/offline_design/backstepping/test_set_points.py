@@ -63,7 +63,7 @@ def test_feedforward_holds_a_place_and_a_combination(realise):
 def test_the_integrator_is_exact_and_is_analysed(realise):
     for integral in False, True:
         spec, c = tracking("canal", realise, value=1, integral=integral, integral_time=50)
-        assert (np.abs(1 - c.open_response(1)[1]) < 1e-10) == integral
+        assert (np.abs(1 - c.open_response(1)[1]) < 1e-12) == integral
         judge = Judge(spec)
         assert judge.stable(c)
         assert judge.tolerates(c, gain=3) != integral

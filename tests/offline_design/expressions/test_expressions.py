@@ -87,7 +87,7 @@ trees = st.recursive(
 def test_agrees_with_python(text):
     value = Scope().entry(text)
     found = value(np.array([0.7]))[0] if callable(value) else value
-    assert found == pytest.approx(eval(text, {"z": 0.7, "sin": math.sin}))
+    assert found == pytest.approx(eval(text, {"z": 0.7, "sin": math.sin}), rel=1e-12)
 
 
 @settings(derandomize=True, max_examples=200, deadline=None)
@@ -111,5 +111,5 @@ def test_spline_agrees_with_scipy(points):
     rng = np.random.default_rng(points)
     z, values = np.cumsum(rng.uniform(0.2, 1, points)), rng.normal(size=(points, 2))
     fine, ours, theirs = np.linspace(z[0], z[-1], 99), Spline.through(z, values), CubicSpline(z, values)
-    np.testing.assert_allclose(ours(fine), theirs(fine), atol=1e-11)
-    np.testing.assert_allclose(ours.slope(fine), theirs(fine, 1), atol=1e-11)
+    np.testing.assert_allclose(ours(fine), theirs(fine), rtol=0, atol=3e-13)
+    np.testing.assert_allclose(ours.slope(fine), theirs(fine, 1), rtol=0, atol=3e-12)

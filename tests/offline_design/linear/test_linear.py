@@ -31,20 +31,24 @@ def test_every_source_gives_the_same_controller(tmp_path):
     sources += [signal.lti([3, 6], [1, 8]), signal.lti([-2], [-8], 3), signal.dlti(*discrete[:4])]
     sources += [control.ss(*LEAD), control.tf([3, 6], [1, 8]), control.ss(*discrete)]
     for source in sources:
-        np.testing.assert_allclose(linear_controller(source, 100).run(Y), signal.dlsim(discrete, Y)[1])
+        np.testing.assert_allclose(
+            linear_controller(source, 100).run(Y), signal.dlsim(discrete, Y)[1], rtol=0, atol=1e-12
+        )
 
 
 def test_a_transfer_matrix_that_is_not_square():
     system = control.tf([[[1], [2], [0]], [[1, 0], [0], [4]]], [[[1, 1], [1], [1]], [[1, 3], [1], [1, 2, 5]]])
     z = np.exp(0.3j)
     found = linear_controller(system, 100).frequency_response(z)[0]
-    np.testing.assert_allclose(found, system(200 * (z - 1) / (z + 1)), atol=1e-12)
+    np.testing.assert_allclose(found, system(200 * (z - 1) / (z + 1)), rtol=0, atol=1e-13)
 
 
 def test_a_transfer_function_hides_no_mode():
     two_paths = control.tf([[[-1, -2], [1, 2]]], [[[1, 0], [1, 0]]])
     c = linear_controller(two_paths, 100, input="y_and_r", plant=LAG)
-    assert c.verdict["decay_rate"] == pytest.approx(pid(100, kp=1, ki=2, plant=LAG).verdict["decay_rate"])
+    assert c.verdict["decay_rate"] == pytest.approx(
+        pid(100, kp=1, ki=2, plant=LAG).verdict["decay_rate"], rel=1e-12
+    )
     assert (c.n_states, c.verdict["verdict"]) == (1, "stable")
     assert linear_plant(control.tf([[[1]], [[1, 0]]], [[[1, 1, -2]], [[1, 1, -2]]]), 100).n_states == 2
     gain = signal.lti([-2], [1])
@@ -68,7 +72,9 @@ def test_a_transfer_matrix_gets_the_states_of_the_system_that_it_came_from(poles
     found = as_system(control.tf(numerators.tolist(), [[np.poly(poles).tolist()] * 2] * 3))
     assert len(found.A) == n
     s = np.array([0.1j, 1j, 30j])
-    np.testing.assert_allclose(control.ss(found.A, found.B, found.C, 0)(s), control.ss(A, B, C, 0)(s), 1e-6)
+    np.testing.assert_allclose(
+        control.ss(found.A, found.B, found.C, 0)(s), control.ss(A, B, C, 0)(s), rtol=1e-10
+    )
 
 
 @pytest.mark.parametrize("latency", [0, 1, 3])
@@ -81,7 +87,9 @@ def test_the_loop_with_feedthrough_is_python_controls(latency):
     sampled = control.ss(P.A, P.B, P.C, 0 * P.D).sample(0.02) + control.ss(0, 1, P.D, 0 * P.D, 0.02)
     loop = control.feedback(sampled * wait * K.sample(0.02, "bilinear"), np.eye(2))
     y = simulate(None, c, 2, snapshots=0).y
-    np.testing.assert_allclose(y, control.forced_response(loop, U=step(np.arange(len(y))).T).y.T, atol=1e-10)
+    np.testing.assert_allclose(
+        y, control.forced_response(loop, U=step(np.arange(len(y))).T).y.T, rtol=0, atol=1e-13
+    )
     assert c.verdict["decay_rate"] == pytest.approx(-50 * np.log(np.abs(loop.poles()).max()))
 
 
@@ -89,7 +97,9 @@ def test_a_pid_has_its_gains_and_does_not_wind_up():
     z = np.exp(0.1j)
     s = 200 * (z - 1) / (z + 1)
     found = pid(100, kp=[2, 1], ki=[3, 0], kd=0.5, filter_time=0.1).frequency_response(z)[0]
-    np.testing.assert_allclose(-found, np.diag([2 + 3 / s, 1]) + 0.5 * s / (1 + 0.1 * s) * np.eye(2))
+    np.testing.assert_allclose(
+        -found, np.diag([2 + 3 / s, 1]) + 0.5 * s / (1 + 0.1 * s) * np.eye(2), rtol=0, atol=1e-12
+    )
     limited = pid(100, kp=2, ki=3, limits={"u_max": 1})
     assert limited.run(np.zeros(10_000), reference=5).max() == 1
     assert limited.step([0], r=[-0.1]) < 0.81
@@ -102,10 +112,10 @@ def test_a_pid_starts_from_its_first_y(method):
     made = pid(1000, kp=2, ki=[0.5, 0], kd=[0, 1], method=method)
     plain = made.copy(form=replace(made.form, B_0=None)).run(y, reference=[1, 2])
     for c in made, made, Compensator.from_bytes(made.to_bytes()):
-        np.testing.assert_allclose(c.run(y + 20, reference=[21, 22]), plain, atol=1e-9)
+        np.testing.assert_allclose(c.run(y + 20, reference=[21, 22]), plain, rtol=0, atol=5e-11)
         c.reset()
     assert not made.step(None, r=[21, 22]).any()
-    np.testing.assert_allclose(made.run(y + 20, reference=[21, 22]), plain, atol=1e-9)
+    np.testing.assert_allclose(made.run(y + 20, reference=[21, 22]), plain, rtol=0, atol=5e-11)
 
 
 def test_a_pid_at_its_set_point_does_not_kick_in_a_run_a_simulation_or_a_replay(tmp_path):
@@ -114,7 +124,7 @@ def test_a_pid_at_its_set_point_does_not_kick_in_a_run_a_simulation_or_a_replay(
     runs.run(made, clock="lockstep", duration=0.02, log=tmp_path / "log", thread=True, control=False)
     (part,) = replay(tmp_path / "log")
     assert np.array_equal(part.u, part.log.u)
-    assert np.abs([*part.u, *simulate(None, made, 0.02, snapshots=0).u]).max() < 1e-9
+    assert np.abs([*part.u, *simulate(None, made, 0.02, snapshots=0).u]).max() < 1e-11
 
 
 def test_an_unstable_loop_is_called_so():

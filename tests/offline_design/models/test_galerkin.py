@@ -58,14 +58,14 @@ def test_units_change_nothing(unit, states):
         form = state_space(spec, design(spec, cells=32), states)
         return Compensator(form, 1000).run(k * np.sin(np.arange(2000) / 100)) * k
 
-    np.testing.assert_allclose(commands(unit), commands(1), rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(commands(unit), commands(1), rtol=0, atol=3e-6)
 
 
 def test_the_norm_and_profile_are_in_the_users_variables():
     spec = example("pneumatic_line").spec.with_(emulator={"x0": ["3*z/length", 2], "xi0": [4]})
     model = matched_plant(spec)
-    assert np.linalg.norm(model.norm @ model.x0) == pytest.approx(np.sqrt(3 + 4 + 16))
-    np.testing.assert_allclose(model.profile @ model.x0, spec.w0(model.z), atol=1e-6)
+    assert np.linalg.norm(model.norm @ model.x0) == pytest.approx(np.sqrt(3 + 4 + 16), rel=5e-9)
+    np.testing.assert_allclose(model.profile @ model.x0, spec.w0(model.z), rtol=0, atol=1e-7)
 
 
 def test_a_large_model_is_banded_and_a_small_one_triangular():
@@ -85,6 +85,6 @@ def test_the_response_at_many_points_is_that_at_few(growth):
     target = example("coupled4")
     form = state_space(target.spec, target.gains, 258)
     z = np.exp(growth / 1000 + 1j * np.linspace(0, np.pi, 5000))
-    np.testing.assert_allclose(form.response(z)[::50], form.response(z[::50]), rtol=1e-8, atol=1e-8)
+    np.testing.assert_allclose(form.response(z)[::50], form.response(z[::50]), rtol=0, atol=2e-9)
     _, summed = form._resolvent._split
     assert (summed(z) is None) == (growth == -60)

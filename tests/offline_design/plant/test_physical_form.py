@@ -76,7 +76,7 @@ def response(plant, s=S):
 
 
 def test_physical_and_riemann_forms_give_the_same_response():
-    np.testing.assert_allclose(response(loads(LINE).plant), response(loads(BY_HAND).plant), rtol=1e-7)
+    np.testing.assert_allclose(response(loads(LINE).plant), response(loads(BY_HAND).plant), rtol=1e-12)
 
 
 @pytest.mark.parametrize("closed", [False, True])
@@ -86,25 +86,25 @@ def test_physical_and_riemann_forms_give_the_same_y(closed):
         for spec in map(loads, (LINE, BY_HAND))
     )
     print("y differs by", np.abs(physical - by_hand).max() / np.abs(by_hand).max())
-    assert np.abs(physical - by_hand).max() < 1e-6 * np.abs(by_hand).max()
+    assert np.abs(physical - by_hand).max() < 1e-9 * np.abs(by_hand).max()
 
 
 @pytest.mark.parametrize("L", [1e-3, 1e6])
 @pytest.mark.parametrize("T", [1e-3, 300])
 def test_units_do_not_matter(L, T):
     spec = loads(LINE, parameters={"L": L, "T": T})
-    np.testing.assert_allclose(response(spec.plant, S / T), response(loads(LINE).plant), rtol=1e-7)
+    np.testing.assert_allclose(response(spec.plant, S / T), response(loads(LINE).plant), rtol=1e-12)
     residual = design(spec).certificate.residual
     print("residual", residual)
-    assert residual < 1e-5
+    assert residual < 1e-6
 
 
 def test_the_user_sees_their_own_variables():
     spec, z_user = loads(LINE), np.linspace(0, 1, 7)
     z, T = spec.plant.user_view(z_user)
-    np.testing.assert_allclose(z, 1 - z_user)
+    np.testing.assert_allclose(z, 1 - z_user, rtol=0, atol=1e-13)
     w = np.einsum("kij,kj->ki", T, spec.x0(z))
-    np.testing.assert_allclose(w, np.column_stack([np.sin(np.pi * z_user) ** 2, 0 * z]), atol=1e-12)
+    np.testing.assert_allclose(w, np.column_stack([np.sin(np.pi * z_user) ** 2, 0 * z]), rtol=0, atol=1e-13)
     assert [signal.label for signal in spec.signals.w] == ["v [V]", "i [A]"]
 
 
@@ -113,8 +113,8 @@ def test_a_physical_plant_is_rebuilt_from_its_text():
     spec = Spec.from_plant(plant)
     again = loads(spec.text, tables=spec.tables)
     assert again.signals.y[0] == ("meter", "A")
-    np.testing.assert_allclose(response(again.plant), response(plant), rtol=1e-7)
-    np.testing.assert_allclose(again.plant.user_view(1.0)[1], plant.user_view(1.0)[1], rtol=1e-7)
+    np.testing.assert_allclose(response(again.plant), response(plant), rtol=1e-12)
+    np.testing.assert_allclose(again.plant.user_view(1.0)[1], plant.user_view(1.0)[1], rtol=1e-12)
 
 
 def combination(row, names):
@@ -169,7 +169,7 @@ def test_against_a_direct_solve_of_the_physical_equations(seed, speeds, actuated
     end = solve_ivp(slope, (1 - actuated, actuated), start[:n].ravel(), rtol=1e-10, atol=1e-14).y[:, -1]
     system = np.vstack([H[:, :n] @ end.reshape(n, n + 1), D @ start, s * start[n:] - Bw @ start])
     expected = Cw @ start @ np.linalg.inv(system)[:, :p]
-    np.testing.assert_allclose(response(plant)[0], expected, atol=1e-6 * np.abs(expected).max())
+    np.testing.assert_allclose(response(plant)[0], expected, rtol=0, atol=3e-8 * np.abs(expected).max())
 
 
 def test_a_bundle_of_like_cables_is_certified():
@@ -181,7 +181,7 @@ def test_a_bundle_of_like_cables_is_certified():
         boundary=["v1(0) = u1", "v2(0) = u2", "v1(1) = 3*i1(1)", "v2(1) = 0.5*i2(1)"],
         sensor=["v1(1)", "v2(1)"],
     )
-    np.testing.assert_allclose(plant.speeds(0), [[1, 1, -1, -1]])
+    np.testing.assert_allclose(plant.speeds(0), [[1, 1, -1, -1]], rtol=0, atol=1e-13)
     assert design(Spec.from_plant(plant)).certificate.residual < 1e-5
 
 
@@ -198,7 +198,7 @@ def test_the_position_of_a_free_mass_cannot_be_seen_from_the_arriving_wave():
         design(spec)
     print(refusal.value)
     mended = spec.with_(plant={"sensor": ["force(0) + position"]})
-    assert design(mended).certificate.residual < 1e-5
+    assert design(mended).certificate.residual < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -297,14 +297,14 @@ def test_the_physical_gains_give_the_physical_equations_their_poles():
     gains = design(loads(LINE)).physical
     # The closed loop's mode at -2, with vc = 1.
     w, integral = along_the_line(-2, [1, -1], lambda z: 0, lambda z: gains.K_x(z)[0, 0])
-    assert -gains.K_end @ w - gains.K_xi[0] - integral == pytest.approx(w.sum(), rel=1e-5)
+    assert -gains.K_end @ w - gains.K_xi[0] - integral == pytest.approx(w.sum(), rel=1e-7)
     # The observer error's mode at -3. Its vc is 1, and v - Z i is the wave that leaves the capacitor.
     e, Z = gains.C_xi.item(), 2 * np.exp(0.6)
-    assert -gains.L_xi.item() * e == pytest.approx(-3)
+    assert -gains.L_xi.item() * e == pytest.approx(-3, rel=1e-12)
     w, _ = along_the_line(
         -3, [1 + Z * e / 2, e / 2], lambda z: -gains.L(z)[0, :, 0] * e, lambda z: np.zeros(2)
     )
-    assert w[0] == pytest.approx(-w[1], rel=1e-5)
+    assert w[0] == pytest.approx(-w[1], rel=2e-8)
 
 
 def test_weights_are_in_the_units_of_u_and_y():
@@ -312,8 +312,8 @@ def test_weights_are_in_the_units_of_u_and_y():
     plain = design(loads(LINE).with_(design=weights))
     milli = LINE.replace("= source", "= source/1e3").replace("meter = i", "meter = 1e3*i")
     gains = design(loads(milli).with_(design=weights | {"controller_R": 1e-6, "observer_R": 1e6}))
-    assert gains.physical.K_xi == pytest.approx(1e3 * plain.physical.K_xi)
-    assert gains.physical.L_xi == pytest.approx(1e-3 * plain.physical.L_xi)
+    assert gains.physical.K_xi == pytest.approx(1e3 * plain.physical.K_xi, rel=1e-12)
+    assert gains.physical.L_xi == pytest.approx(1e-3 * plain.physical.L_xi, abs=1e-15)
 
 
 def test_the_printout_converts_the_gains_and_names_a_section_that_is_not_used():

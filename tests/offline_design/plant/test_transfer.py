@@ -82,7 +82,7 @@ def test_characteristic_function_of_a_plain_line():
     plant = Plant(Lambda=[2, -1], A=[[-0.4, 0], [0, 0.1]], Q0=0.5, Q1=-0.8, F=[[0.3]], B=[[1]])
     s = np.array([0.1, 2j, 500j - 1])
     trip = -0.4 * np.exp(-0.2 + 0.1 - 1.5 * s)
-    assert Transfer(plant)(s)[0] == pytest.approx((s - 0.3) * (1 - trip))
+    assert Transfer(plant)(s)[0] == pytest.approx((s - 0.3) * (1 - trip), rel=1e-9)
 
 
 def test_waves_of_one_speed_stay_coupled_at_any_frequency():
@@ -90,8 +90,8 @@ def test_waves_of_one_speed_stay_coupled_at_any_frequency():
     plant = Plant(Lambda=[2, 2, -1], A=A, Q0=[[0.3, 0.1]], Q1=[[0.5], [0.2]])
     gain = Transfer(plant).parts[0].fast_gain
     inward, outward = gain[:2, :2], gain[2, 2]
-    assert inward == pytest.approx(expm(A[:2, :2] / 2), abs=1e-6)
-    assert outward == pytest.approx(np.exp(0.3))
+    assert inward == pytest.approx(expm(A[:2, :2] / 2), abs=1e-8)
+    assert outward == pytest.approx(np.exp(0.3), rel=1e-8)
     assert Transfer(plant)(1e4j)[1][0] == pytest.approx(constant_twin(plant, 1e4j), abs=1e-4)
 
 
@@ -102,7 +102,7 @@ def test_units_do_not_matter(length, time):
         return Plant(Lambda=[2 * length / time, -length / time], A=A, Q0=0.5, Q1=0.7, length=length)
 
     s = np.array([0.5, 30j, 2000j])
-    assert Transfer(plant(length, time))(s / time)[1] == pytest.approx(Transfer(plant(1, 1))(s)[1])
+    assert Transfer(plant(length, time))(s / time)[1] == pytest.approx(Transfer(plant(1, 1))(s)[1], abs=1e-10)
 
 
 def test_small_solves_agree_with_numpy():
@@ -110,8 +110,8 @@ def test_small_solves_agree_with_numpy():
     matrices = rng.normal(size=(20, 5, 5)) + 1j * rng.normal(size=(20, 5, 5))
     matrices[:, 0, 0], right = 0, rng.normal(size=(5, 2))
     determinants, solutions = _transfer.solve(matrices, right)
-    assert determinants == pytest.approx(np.linalg.det(matrices))
-    assert solutions == pytest.approx(np.linalg.solve(matrices, right))
+    assert determinants == pytest.approx(np.linalg.det(matrices), rel=1e-13)
+    assert solutions == pytest.approx(np.linalg.solve(matrices, right), rel=1e-13)
     assert _transfer.solve(np.zeros((1, 2, 2)), np.eye(2))[0] == 0
 
 

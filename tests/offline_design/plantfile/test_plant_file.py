@@ -42,9 +42,9 @@ def check(spec):
     assert spec.signals.y[0] == ("tip", "\u00b5m")
     assert spec.design.controller_poles == (-1.5 + 2j, -1.5 - 2j)
     assert (plant.Q0.tolist(), plant.Q1.tolist(), plant.B.tolist()) == ([[2]], [[-0.25]], [[0], [1]])
-    np.testing.assert_allclose(plant.transit_times, [2 * math.log(2) / 1.5, 2 / 3], rtol=1e-12)
-    np.testing.assert_allclose(plant.A(Z)[:, 1], np.column_stack([-(Z**2), 0 * Z - 0.5]))
-    np.testing.assert_allclose(spec.x0(Z)[:, 0], Z)
+    np.testing.assert_allclose(plant.transit_times, [2 * math.log(2) / 1.5, 2 / 3], rtol=1e-13)
+    np.testing.assert_allclose(plant.A(Z)[:, 1], np.column_stack([-(Z**2), 0 * Z - 0.5]), rtol=0, atol=1e-13)
+    np.testing.assert_allclose(spec.x0(Z)[:, 0], Z, rtol=0, atol=1e-13)
 
 
 def curly(text):
@@ -192,7 +192,7 @@ def test_speeds_equal_along_the_whole_length_are_made_identical():
 def test_a_plant_from_callables(A):
     plant = Plant(Lambda=np.diag([2, -1]), A=A, Q0=0.5, Q1=np.array([[0.2]]), length=2)
     for z in (Z, Z[:2]):
-        np.testing.assert_allclose(plant.A(z), [[[0, math.sin(x)], [1, 0]] for x in z])
+        np.testing.assert_allclose(plant.A(z), [[[0, math.sin(x)], [1, 0]] for x in z], rtol=0, atol=1e-13)
     with pytest.raises((AttributeError, ValueError)):
         plant.Q0[0, 0] = 1
     with pytest.raises(AttributeError):
@@ -214,8 +214,8 @@ def test_the_text_of_a_plant_from_callables_rebuilds_it():
     assert spec.with_(loop={"rate_hz": 60}).plant is plant
     again, z = loads(spec.text, tables=spec.tables), np.linspace(0, 2, 334)
     assert (again.name, again.loop.rate_hz, again.plant.breaks.tolist()) == ("rig", 50, [0.7])
-    np.testing.assert_allclose(again.plant.A(z), plant.A(z), atol=1e-9)
-    np.testing.assert_allclose(again.plant.speeds(z), plant.speeds(z), atol=1e-9)
+    np.testing.assert_allclose(again.plant.A(z), plant.A(z), rtol=0, atol=5e-11)
+    np.testing.assert_allclose(again.plant.speeds(z), plant.speeds(z), rtol=0, atol=5e-11)
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def read(entry, table=CUBIC):
 )
 def test_values_and_breaks(entry, table, values, breaks):
     spec = read(entry, table)
-    np.testing.assert_allclose(spec.plant.A(Z)[:, 0, 1], values, atol=1e-12)
+    np.testing.assert_allclose(spec.plant.A(Z)[:, 0, 1], values, rtol=0, atol=1e-13)
     assert spec.plant.breaks.tolist() == breaks
 
 
@@ -74,7 +74,7 @@ def test_a_table_travels_with_the_spec(tmp_path):
         pickle.loads(pickle.dumps(spec)),
         spec.with_(plant={"Q0": 0}),
     ):
-        np.testing.assert_allclose(copy.plant.A(Z)[:, 0, 1], Z**3 - Z, atol=1e-12)
+        np.testing.assert_allclose(copy.plant.A(Z)[:, 0, 1], Z**3 - Z, rtol=0, atol=1e-13)
     with pytest.raises(PlantError, match=r"a.toml: parameters.k: data.k.csv: cannot be read"):
         load(tmp_path / "a.toml")
 
@@ -121,7 +121,7 @@ def test_a_compensator_file_carries_its_table(tmp_path):
     spec = read('{table = "k.csv", scale = 0.1}').with_(loop={"rate_hz": 20, "states": 16})
     discretise(spec, design(spec)).save(tmp_path / "a.npz")
     np.testing.assert_allclose(
-        Target(tmp_path / "a.npz").spec.plant.A(Z)[:, 0, 1], (Z**3 - Z) / 10, atol=1e-12
+        Target(tmp_path / "a.npz").spec.plant.A(Z)[:, 0, 1], (Z**3 - Z) / 10, rtol=0, atol=1e-13
     )
 
 

@@ -72,8 +72,10 @@ def test_kernel_agrees_with_its_twin(kernel, lags, n_y, n_u, modes, latency):
         patch.setenv("PDELOOP_KERNEL", kernel)
         assert kernel in ("auto", compensator.stepper.kernel)
     U, past, x = twin(form, Y, applied, 0.1)
-    np.testing.assert_allclose(compensator.run(Y, applied=applied), U, atol=1e-14)
-    np.testing.assert_allclose(compensator.estimate()[1], form.profile @ np.append(past, x), atol=1e-14)
+    np.testing.assert_allclose(compensator.run(Y, applied=applied), U, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(
+        compensator.estimate()[1], form.profile @ np.append(past, x), rtol=0, atol=1e-14
+    )
 
 
 def test_steps_a_reset_and_a_saved_copy_repeat_the_bits():
@@ -90,7 +92,7 @@ def test_frequency_response_is_the_transform_of_the_pulse_response(latency, mode
     Y, z = np.zeros((2048, 2)), np.exp(2j * np.pi * np.fft.fftfreq(2048))
     Y[0, 1] = 1
     expected = np.fft.fft(compensator.run(Y), axis=0)
-    np.testing.assert_allclose(compensator.frequency_response(z)[:, :, 1], expected, atol=1e-12)
+    np.testing.assert_allclose(compensator.frequency_response(z)[:, :, 1], expected, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize(("points", "spread"), [(0, 0), (7, 0), (2000, 0), (2000, 0.01)])
@@ -99,7 +101,7 @@ def test_fir_response_is_the_polynomial(points, spread):
     taps = rng.normal(size=(256, 2))
     z = np.exp(-0.002 + spread * rng.random(points) + 1j * rng.uniform(-4, 4, points))
     expected = np.polynomial.polynomial.polyval(1 / z, taps).T
-    np.testing.assert_allclose(fir_response(taps, z), expected, atol=1e-10)
+    np.testing.assert_allclose(fir_response(taps, z), expected, rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,9 @@ def test_a_long_gap(coasts):
     form, ticks = random_form(1, 5, coasts=coasts), BRIDGED_TICKS + 20
     Y, U, lost = np.ones((ticks, 2)), np.ones((ticks, 2)), np.arange(ticks) > 3
     expected, _ = twin_run(form, Y, np.zeros((ticks, 0)), lost, U, U)
-    np.testing.assert_allclose(Compensator(form, 1).run(Y, lost=lost, applied=U, commanded=U), expected)
+    np.testing.assert_allclose(
+        Compensator(form, 1).run(Y, lost=lost, applied=U, commanded=U), expected, rtol=0, atol=1e-13
+    )
 
 
 def tracked(latency):
@@ -62,13 +64,15 @@ def test_step_run_and_reset_give_the_same_bits():
 def test_every_view_is_the_system_that_runs(latency):
     c, Y = tracked(latency), np.random.default_rng(1).standard_normal((400, 2))
     merged = c.copy(form=c.state_space(), tracking=None)
-    np.testing.assert_allclose(merged.run(Y), c.run(Y), atol=1e-12)
+    np.testing.assert_allclose(merged.run(Y), c.run(Y), rtol=0, atol=1e-13)
     c.reset()
     z = 1.2 * np.exp([0.1j, 1j, 3j])
     powers = z[:, None] ** -np.arange(400.0)
     H = c.frequency_response(z)
-    np.testing.assert_allclose((H @ (powers @ Y)[..., None])[..., 0], powers @ c.run(Y, reference=0))
-    np.testing.assert_allclose(np.moveaxis(c.to_control()(z), 2, 0)[:, :, :2], H)
+    np.testing.assert_allclose(
+        (H @ (powers @ Y)[..., None])[..., 0], powers @ c.run(Y, reference=0), rtol=0, atol=1e-13
+    )
+    np.testing.assert_allclose(np.moveaxis(c.to_control()(z), 2, 0)[:, :, :2], H, rtol=0, atol=1e-13)
 
 
 def test_u_is_limited_unless_the_commands_are_given():

@@ -120,7 +120,7 @@ def test_a_client_arms_steers_disarms_and_stops():
         assert control.set_reference(-3)["reference"] == [-3]
         pass_ticks(running.loop, 1000)
         status, records = control.watch(5)
-        assert np.allclose(records["y"], -3, atol=1e-5) and len(records) == 5
+        assert np.allclose(records["y"], -3, rtol=0, atol=1e-6) and len(records) == 5
         assert [event["kind"] for event in status["events"]] == ["armed", "set_point"]
         for bad in (np.nan, [1, 2], "high", [[1]], 10**400):
             with pytest.raises(InputError, match="numbers"):

@@ -74,7 +74,7 @@ def test_the_reference_follows_the_schedule_until_a_set_point_replaces_it(tmp_pa
     expected[first["tick"] : second["tick"]] = -1
     assert (first["values"], second["scheduled"]) == ([-1], True)
     assert np.array_equal(log.reference, expected)
-    assert np.allclose(log.u, 2 * (expected - log.y))
+    assert np.allclose(log.u, 2 * (expected - log.y), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("clock", CLOCKS)

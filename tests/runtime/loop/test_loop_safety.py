@@ -34,7 +34,7 @@ def test_an_undisturbed_loop_gives_the_bits_of_run(path, latency):
     assert np.array_equal(log.u, compensator.run(log.y))
     assert np.array_equal(rig.applied[latency:], np.float32(log.u[: 299 - latency, 0]))
     assert np.array_equal(np.float32(log.applied[:-1, 0]), rig.applied)
-    assert abs(log.y[-1, 0]) < 0.01
+    assert abs(log.y[-1, 0]) < 3e-5
     assert (rig.state, rig.reason) == (State.SAFE, Reason.STOPPED)
     assert [(e["kind"], e["tick"]) for e in log.events] == [("armed", 0), ("safe", 300), ("stop", 300)]
 
