@@ -16,10 +16,10 @@ import numpy as np
 from scipy import sparse
 
 from hil.emulator.blueprint import draw_up
-from hil.emulator.models._models import Rig
+from hil.emulator.models._rig import Rig
 from hil.emulator.models.characteristics import Scheme
 from hil.emulator.serving.process import EmulatorProcess
-from hil.simulation._loop import ClosedLoop
+from hil.simulation._loop import VirtualLoop
 from hil.simulation.closed_loop import simulate
 from offline_design.plantfile.reading import load
 
@@ -48,11 +48,12 @@ def interleaved(ours, peer, rounds):
 
 def peer_of(model, ticks):
     if isinstance(model, Scheme):
-        chunks = model.coupling
+        (segment,) = model.segments
+        chunks = segment.coupling
         columns = (chunks.columns[:, None] + np.arange(4)).ravel()
         matrix = sparse.csr_array((chunks.weights.copy(), columns, 4 * np.append(0, chunks.ends)))
         matrix.eliminate_zeros()
-        matrices, repeats = (matrix, matrix), round(ticks * model.sub_steps / model.cell_steps)
+        matrices, repeats = (matrix, matrix), round(ticks * model.sub_steps / segment.cell_steps)
     else:
         matrices, repeats = (model.A, model.norm), ticks
     x = np.ones(matrices[0].shape[1])
@@ -63,7 +64,7 @@ def cost_row(name, rate_hz, ticks, rounds):
     blueprint = draw_up(example(name).with_(loop={"rate_hz": rate_hz}))
     rig = Rig(blueprint)
     table = np.zeros((3, 3 + 2 * (rig.n_y + rig.n_u) + rig.n_recorded + rig.n_outputs))
-    loop = ClosedLoop(rig, None, blueprint.limits, (0, 0, 0), table, ticks * rounds, np.inf)
+    loop = VirtualLoop(rig, None, blueprint.limits, (0, 0, 0), table, ticks * rounds, np.inf)
     ours, peer = interleaved(
         lambda: loop.run_until(loop.tick + ticks), peer_of(blueprint.stages[0][1], ticks), rounds
     )

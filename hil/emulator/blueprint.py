@@ -82,6 +82,11 @@ def draw_up(
         for tick, changed, speed in _plant_changes(chosen, rate_hz)
     )
     with located(f"{spec.source if spec else name}: "):
+        if len({_disturbances(model) for _, model, _ in stages}) > 1:
+            raise InputError(
+                "scenario: a mismatch takes an input off an end, or puts one on; "
+                'to switch an input off, use a fault of the kind "failure" or "gain"'
+            )
         limits = Limits.read(given, n_y, n_u, rate_hz, latency)
         faults = plan_faults(chosen, rate_hz, channel_names(signals, *_disturbances(stages[0][1])))
     identity = zlib.crc32(spec.text.encode()) if spec else 0
@@ -189,5 +194,5 @@ def _directions(plant: "Network") -> list[list[int]]:
 def _disturbances(model: Scheme | DiscretePlant) -> tuple[int, int]:
     """How many act at the far end, and how many on the ODE."""
     if isinstance(model, Scheme):
-        return len(model.slots) - len(model.sensor), len(model.xi0)
+        return model.n_far, len(model.xi0)
     return model.E_far.shape[1], model.E_ode.shape[1]

@@ -1,4 +1,4 @@
-from hil.emulator.models._models import Rig
+from hil.emulator.models._rig import Rig
 from hil.emulator.models.chunks import Array
 from runtime.compensator import Compensator
 from runtime.compensator.limits import Limits

@@ -7,7 +7,7 @@ from libc.stdint cimport INT64_MAX, int64_t, uint8_t
 from libc.string cimport memcpy, memset
 
 from hil.emulator.faults._faults cimport ARRIVED, HANG_UP, TO_PLANT, Fate, Injector, handover_reach
-from hil.emulator.models._models cimport Rig
+from hil.emulator.models._rig cimport Rig
 from runtime.compensator.kernels._limiter cimport pdl_limit
 from runtime.compensator.kernels._stepper cimport MAX_CHANNELS, Schedule, Stepper, fpu_flush, fpu_restore
 

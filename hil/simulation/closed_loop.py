@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hil.emulator.blueprint import draw_up, spec_of
 from hil.emulator.faults.host_side import frame_sizes
 from hil.emulator.faults.scenario import ScenarioLike, read_scenario
-from hil.emulator.models._models import Rig
+from hil.emulator.models._rig import Rig
 from hil.emulator.models.chunks import Array
 from hil.simulation._loop import VirtualLoop
 from hil.simulation.growth import Growth, find_growth, last_change

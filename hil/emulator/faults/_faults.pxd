@@ -66,7 +66,7 @@ cdef class Injector:
     # Passes u through the actuator faults that are, or are not, reported.
     cdef void actuate(self, int64_t tick, bint reported, double* u) noexcept nogil
     cdef double dead_time(self, int64_t tick) noexcept nogil
-    # Adds to (u, what is added to x2(0), what is added to xi').
+    # Adds to (u, what is added to the far waves, what is added to xi').
     cdef void disturb(self, int64_t tick, double* inputs) noexcept nogil
     # Whether a DISCONNECTION or a HANG_UP acts.
     cdef bint suffers(self, Kind kind, int64_t tick) noexcept nogil

@@ -1,7 +1,4 @@
-from libc.stdint cimport int32_t, int64_t
-
-from firmware_bridge.wire._wire cimport WIRE_MAX_CHANNELS
-from hil.emulator.faults._faults cimport Injector
+from libc.stdint cimport int32_t
 
 
 cdef extern from "hil/emulator/models/chunks.h" nogil:
@@ -14,15 +11,30 @@ cdef extern from "hil/emulator/models/chunks.h" nogil:
     void chunks_apply(const chunks* matrix, const double* x, double scale, const double* base, double* out)
 
 
-cdef class PlantModel:
-    # n_d counts the disturbances: those added to x2(0), then those added to xi'.
-    cdef readonly int n_y, n_u, n_d, n_xi
-    cdef readonly int n_recorded, n_outputs  # the states of xi, and the outputs, that `observe` gives
-    cdef double* on_y  # (n_outputs, n_y)
-    cdef list kept  # owns the memory behind every pointer
+cdef inline double dot(const double* a, const double* b, int size) noexcept nogil:
+    cdef double total = 0
+    cdef int i
+    for i in range(size):
+        total += a[i] * b[i]
+    return total
+
+
+cdef object copied(const double* values, int size)
+
+
+cdef class Owner:
+    cdef list kept  # the memory behind every pointer
 
     cdef double* allocate(self, object values) except NULL
     cdef chunks pack(self, object matrix) except *
+
+
+cdef class PlantModel(Owner):
+    # n_d counts the disturbances: those added to the far waves, then those added to xi'.
+    cdef readonly int n_y, n_u, n_d, n_xi
+    cdef readonly int n_recorded, n_outputs  # the states of xi, and the outputs, that `observe` gives
+    cdef double* on_y  # (n_outputs, n_y)
+
     cdef void fit_gauge(self, object gauge) except *
     cdef void rewind(self) noexcept nogil
     cdef void output(self, double* y) noexcept nogil
@@ -34,27 +46,3 @@ cdef class PlantModel:
     cdef void observe(self, const double* y, double* out) noexcept nogil
     # Continue from the state of another model of the same shape.
     cdef void take_over(self, PlantModel other) noexcept nogil
-
-
-cdef class Rig:
-    # A tick is sense, actuate, advance.
-    cdef readonly Injector injector
-    cdef readonly int n_y, n_u, n_recorded, n_outputs
-    cdef double y[WIRE_MAX_CHANNELS]  # true
-    cdef double reported[WIRE_MAX_CHANNELS]
-    cdef double delivered[WIRE_MAX_CHANNELS]
-    cdef tuple models
-    cdef void** stages
-    cdef int64_t* starts
-    cdef int stage, depth
-    cdef void* current
-    cdef double* history
-    cdef double* inputs
-    cdef double* u_safe
-
-    cdef void rewind(self) noexcept nogil
-    cdef bint sense(self, int64_t tick, double* y) noexcept nogil
-    cdef void actuate(self, int64_t tick, const double* applied) noexcept nogil
-    cdef void advance(self, int64_t tick) noexcept nogil
-    cdef double measure(self) noexcept nogil
-    cdef void observe(self, double* out) noexcept nogil

@@ -1,8 +1,5 @@
 from numpy.typing import ArrayLike
 
-from hil.emulator.blueprint import Blueprint
-from hil.emulator.faults._faults import Injector
-from hil.emulator.models.characteristics import Scheme
 from hil.emulator.models.chunks import Array
 from hil.emulator.models.gauge import Gauge
 from runtime.compensator.discrete_plant import DiscretePlant
@@ -22,20 +19,3 @@ class LinearModel(PlantModel):
     @property
     def shape(self) -> tuple[object, ...]: ...
     def snapshot(self) -> tuple[Array, Array]: ...
-
-class WaveModel(PlantModel):
-    z: Array
-    def __init__(self, scheme: Scheme, gauge: Gauge | None = None) -> None: ...
-    @property
-    def shape(self) -> tuple[object, ...]: ...
-    def snapshot(self) -> tuple[Array, Array]: ...
-
-class Rig:
-    injector: Injector
-    n_y: int
-    n_u: int
-    n_recorded: int
-    n_outputs: int
-    def __init__(self, blueprint: Blueprint) -> None: ...
-    @property
-    def model(self) -> LinearModel | WaveModel: ...

@@ -1,23 +1,21 @@
-"""The compiled plant models, and the rig that puts a sensor, an actuator and their faults around one."""
+"""What every compiled plant model offers, and the model that is a state space."""
 
 cimport cython
 from libc.math cimport sqrt
-from libc.string cimport memcpy, memmove, memset
+from libc.string cimport memcpy, memset
 
 from runtime.compensator.kernels._stepper cimport TiledMatrix
 
 import numpy as np
 
-from hil.emulator.models.characteristics import Scheme
-from hil.emulator.models.chunks import Chunks
 from hil.emulator.models.gauge import MOST_STATES
 
 cdef enum:
     PADDING = 4  # a chunk may reach past the last column
 
 
-cdef class PlantModel:
-    """A plant that advances one tick at a time under a held input."""
+cdef class Owner:
+    """Copies arrays to where C can read them, for as long as it lives."""
 
     def __cinit__(self):
         self.kept = []
@@ -36,6 +34,10 @@ cdef class PlantModel:
         packed.ends, packed.columns = &ends[0], &columns[0]
         packed.weights = self.allocate(matrix.weights)
         return packed
+
+
+cdef class PlantModel(Owner):
+    """A plant that advances one tick at a time under a held input."""
 
     cdef void fit_gauge(self, object gauge) except *:
         self.n_recorded, self.n_outputs = min(self.n_xi, MOST_STATES), len(gauge.at) if gauge else 0
@@ -62,7 +64,7 @@ cdef class PlantModel:
 
     @property
     def norm(self):
-        """The root of the mean of |w|^2 over z plus |xi|^2."""
+        """The root of |xi|^2 plus each line's mean of |w|^2 over z."""
         return self.measure()
 
     def respond(self, inputs, disturbances=None):
@@ -82,14 +84,6 @@ cdef class PlantModel:
                 self.output(&y[k, 0])
                 self.advance(&u[k, 0], 0, &u[k, 0], &d[k, 0])
         return outputs
-
-
-cdef inline double dot(const double* a, const double* b, int size) noexcept nogil:
-    cdef double total = 0
-    cdef int i
-    for i in range(size):
-        total += a[i] * b[i]
-    return total
 
 
 cdef object copied(const double* values, int size):
@@ -168,85 +162,3 @@ cdef class LinearModel(PlantModel):
         """The profile w on the grid `z`, and xi."""
         x = copied(self.state, self.size)
         return self.plant.profile @ x, self.plant.xi @ x
-
-
-include "_waves.pxi"
-
-
-@cython.final
-cdef class Rig:
-    """What a `Blueprint` describes, ready to run."""
-
-    def __init__(self, blueprint):
-        self.models = tuple(
-            (WaveModel if isinstance(plant, Scheme) else LinearModel)(plant, gauge)
-            for _, plant, gauge in blueprint.stages
-        )
-        if len({model.shape for model in self.models}) > 1:
-            raise ValueError("the stages of a rig must be models of one shape")
-        self.injector = Injector(blueprint.faults)
-        cdef PlantModel first = self.models[0]
-        self.n_y, self.n_u = first.n_y, first.n_u
-        self.n_recorded, self.n_outputs = first.n_recorded, first.n_outputs
-        self.stages = <void**>first.allocate(np.zeros(len(self.models)))
-        self.starts = <int64_t*>first.allocate(np.zeros(len(self.models) + 1))
-        for i, model in enumerate(self.models):
-            self.stages[i], self.starts[i] = <void*>model, blueprint.stages[i][0]
-        self.depth = int(self.injector.longest_dead_time) + 2
-        self.history = first.allocate(np.zeros((self.depth, self.n_u)))
-        self.inputs = first.allocate(np.zeros(self.n_u + first.n_d))
-        self.u_safe = first.allocate(blueprint.limits.u_safe)
-        self.rewind()
-
-    @property
-    def model(self):
-        """The model that is running now."""
-        return self.models[self.stage]
-
-    cdef void rewind(self) noexcept nogil:
-        cdef int i
-        self.stage, self.current = 0, self.stages[0]
-        (<PlantModel>self.current).rewind()
-        (<PlantModel>self.current).output(self.y)
-        self.injector.rewind()
-        memcpy(self.reported, self.u_safe, self.n_u * sizeof(double))
-        for i in range(self.depth):
-            memcpy(self.history + i * self.n_u, self.u_safe, self.n_u * sizeof(double))
-
-    cdef bint sense(self, int64_t tick, double* y) noexcept nogil:
-        memcpy(y, self.y, self.n_y * sizeof(double))
-        return self.injector.sense(tick, y)
-
-    cdef void actuate(self, int64_t tick, const double* applied) noexcept nogil:
-        memcpy(self.reported, applied, self.n_u * sizeof(double))
-        self.injector.actuate(tick, True, self.reported)
-
-    cdef void advance(self, int64_t tick) noexcept nogil:
-        cdef double before[WIRE_MAX_CHANNELS]
-        cdef double dead_time = self.injector.dead_time(tick)
-        cdef double share = dead_time - <int>dead_time
-        cdef int64_t then = tick + self.depth - <int>dead_time
-        cdef double* newest = self.history + tick % self.depth * self.n_u
-        cdef double* newer = self.history + then % self.depth * self.n_u
-        cdef double* older = self.history + (then - 1) % self.depth * self.n_u
-        cdef int i
-        memcpy(newest, self.reported, self.n_u * sizeof(double))
-        self.injector.actuate(tick, False, newest)
-        memset(self.inputs, 0, (self.n_u + (<PlantModel>self.current).n_d) * sizeof(double))
-        self.injector.disturb(tick, self.inputs)
-        for i in range(self.n_u):
-            self.delivered[i] = newer[i] + share * (older[i] - newer[i]) if share else newer[i]
-            before[i] = self.inputs[i] + older[i]
-            self.inputs[i] += newer[i]
-        (<PlantModel>self.current).advance(before, share, self.inputs, self.inputs + self.n_u)
-        if tick + 1 == self.starts[self.stage + 1]:
-            self.stage += 1
-            (<PlantModel>self.stages[self.stage]).take_over(<PlantModel>self.current)
-            self.current = self.stages[self.stage]
-        (<PlantModel>self.current).output(self.y)
-
-    cdef double measure(self) noexcept nogil:
-        return (<PlantModel>self.current).measure()
-
-    cdef void observe(self, double* out) noexcept nogil:
-        (<PlantModel>self.current).observe(self.y, out)

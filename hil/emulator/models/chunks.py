@@ -18,6 +18,12 @@ class Chunks:
     columns: NDArray[np.int32]
     weights: Array
 
+    @property
+    def width(self) -> int:
+        """One past the last column that has an entry."""
+        columns = self.columns[:, None] + np.arange(WIDTH)
+        return int(columns.ravel()[self.weights != 0].max(initial=-1)) + 1
+
     @classmethod
     def from_entries(
         cls, height: int, rows: Indices, bands: Indices, columns: Indices, values: Array

@@ -16,7 +16,10 @@ MOST_STATES = 32  # of xi, that are recorded at each tick
 
 @dataclass(frozen=True)
 class Gauge:
-    """Output i is `w[i]` . w(`at[i]`) + `xi[i]` . xi + `y[i]` . y, in the user's variables."""
+    """Output i is `w[i]` . w(`at[i]`) + `xi[i]` . xi + `y[i]` . y, in the user's variables.
+
+    `at[i]` has a place for each variable, as a share of the length of its line.
+    """
 
     at: Array
     w: Array
@@ -26,10 +29,10 @@ class Gauge:
     def on_grid(self, z: Array) -> Array:
         """The weights on a profile at the places `z`, interpolated linearly: (outputs, z, component)."""
         weights = np.zeros((len(self.at), len(z), self.w.shape[1]))
-        for row, at, w in zip(weights, self.at, self.w, strict=True):
-            place = float(np.interp(at, z, np.arange(len(z))))
+        for i, j in zip(*np.nonzero(self.w), strict=True):
+            place = float(np.interp(self.at[i, j] * z[-1], z, np.arange(len(z))))
             below = min(int(place), len(z) - 2)
-            row[below : below + 2] = np.outer([below + 1 - place, place - below], w)
+            weights[i, below : below + 2, j] = self.w[i, j] * np.array([below + 1 - place, place - below])
         return weights
 
     def read(self, z: Array, w: Array, xi: Array, y: Array) -> Array:
@@ -48,4 +51,5 @@ def gauge_of(spec: "Spec | None") -> Gauge | None:
         with located(f"{spec.source}: reference."):
             for key, row in output.resolved(i + 1, spec.signals)[1].items():
                 weights[key][i] = row
-    return Gauge(np.array([output.at or 0.0 for output in outputs]), **weights)
+    lengths = np.array([line.length for line in spec.plant.lines for _ in range(line.n)])
+    return Gauge(np.array([(output.at or 0.0) / lengths for output in outputs]), **weights)

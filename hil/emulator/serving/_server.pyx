@@ -16,7 +16,7 @@ from firmware_bridge.wire cimport _wire as wire
 from hil.emulator.faults._faults cimport (
     ARRIVED, DISCONNECTION, HANG_UP, TO_HOST, TO_PLANT, VANISHED, Arrival, Injector, handover_reach
 )
-from hil.emulator.models._models cimport Rig
+from hil.emulator.models._rig cimport Rig
 from runtime.realtime._os cimport OS_HANGUP, OS_READY, os_event, os_now_ns, os_sleep_until, os_wait_fd
 from runtime.compensator.kernels._stepper cimport fpu_flush, fpu_restore
 

@@ -9,9 +9,11 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 from scipy.special import i0
 
-from hil.emulator.models._models import LinearModel, WaveModel
-from hil.emulator.models.characteristics import CELL_BUDGET, SLOT_BUDGET, build_scheme
+from hil.emulator.models._models import LinearModel
+from hil.emulator.models._waves import WaveModel
+from hil.emulator.models.characteristics import build_scheme
 from hil.emulator.models.chunks import Chunks
+from hil.emulator.models.resolution import CELL_BUDGET, SLOT_BUDGET
 from offline_design.expressions.coefficients import Coefficient
 from offline_design.models.matched import matched_plant
 from offline_design.plant.response.transfer import Transfer
@@ -173,8 +175,8 @@ def test_disturbances_enter_where_they_should():
 
 def test_the_cost_is_bounded_for_a_slow_plant_at_a_high_rate():
     scheme = build_scheme(plant("Lambda = [0.03, -0.02]\nA = [[0, 0.01], [0.02, 0]]\nQ0 = 1\nQ1 = 0.5"), 1e-4)
-    assert scheme.cells.sum() < 1.01 * CELL_BUDGET
-    assert scheme.slots.sum() <= SLOT_BUDGET
+    assert scheme.n_cells < 1.01 * CELL_BUDGET
+    assert scheme.segments[0].slots.sum() <= SLOT_BUDGET
 
 
 @pytest.mark.parametrize(
@@ -235,14 +237,15 @@ def test_chunks_hold_the_matrix(entries):
 
 def test_the_wave_model_agrees_with_its_numpy_twin():
     scheme = build_scheme(plant(AWKWARD), 2e-2)
-    n, M, total = len(scheme.slots), scheme.cell_steps, scheme.cells.sum()
-    K, first = dense(scheme.coupling, total + 1), np.cumsum(scheme.cells) - scheme.cells
-    rings = [[0.0] * slots for slots in scheme.slots]
+    (line,) = scheme.segments
+    n, M, total = len(line.slots), line.cell_steps, line.cells.sum()
+    K, first = dense(line.coupling, total + 1), np.cumsum(line.cells) - line.cells
+    rings = [[0.0] * slots for slots in line.slots]
     scattered, inflow, out, leaving, xi, last_xi = np.zeros(total), *np.zeros((3, n)), *np.zeros((2, 1))
     inputs, expected = np.random.default_rng(3).standard_normal((30, 2)), []
     for step in range(len(inputs) * scheme.sub_steps):
         if step % M == 0:
-            padded = [ring + [inflow[i]] * (scheme.cells[i] * M - len(ring)) for i, ring in enumerate(rings)]
+            padded = [ring + [inflow[i]] * (line.cells[i] * M - len(ring)) for i, ring in enumerate(rings)]
             v = np.concatenate(padded).reshape(-1, M).mean(axis=1) + scattered
             middle, last_xi = 1.5 * xi - 0.5 * last_xi, xi
             scattered = scattered + K @ np.append(v + K @ np.append(v, middle) / 2, middle)
@@ -254,6 +257,6 @@ def test_the_wave_model_agrees_with_its_numpy_twin():
             expected.append(scheme.sensor @ np.append((last_out + out) / 2, xi))
         ends = scheme.boundary @ np.append(out, xi) + scheme.drive[:, :2] @ inputs[step // scheme.sub_steps]
         for i, ring in enumerate(rings):
-            ring.append(inflow[i] + scheme.all_pass[i] * (ends[i] - ring[-1]))
+            ring.append(inflow[i] + line.all_pass[i] * (ends[i] - ring[-1]))
         inflow, xi = ends[:n], ends[n:]
     assert WaveModel(scheme).respond(inputs) == pytest.approx(np.array(expected), abs=1e-12)
