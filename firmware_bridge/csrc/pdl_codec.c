@@ -70,6 +70,8 @@ static int fields_size(uint8_t type) {
     case WIRE_GAP:
     case WIRE_PING:
     case WIRE_ECHO:
+    case WIRE_QUERY:
+    case WIRE_TRAITS:
     case WIRE_BYE: return 0;
     case WIRE_ARM: return 1;
     case WIRE_STOP: return 2;
@@ -83,7 +85,7 @@ static int fields_size(uint8_t type) {
 
 static int has_values(uint8_t type) {
     return type == WIRE_SAMPLE || type == WIRE_COMMAND || type == WIRE_PING || type == WIRE_ECHO ||
-           type == WIRE_WELCOME;
+           type == WIRE_WELCOME || type == WIRE_TRAITS;
 }
 
 static void put_terms(uint8_t *at, const wire_terms *terms) {

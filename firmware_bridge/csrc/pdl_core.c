@@ -222,6 +222,12 @@ unsigned wire_core_receive(wire_core *core, const wire_message *message, uint32_
         *reply = *message;
         reply->type = WIRE_ECHO;
         return WIRE_DO_REPLY;
+    case WIRE_QUERY:
+        *reply = *message;
+        reply->type = WIRE_TRAITS;
+        reply->count = 1;
+        reply->values[0] = (float)core->config.converter_delay_us;
+        return WIRE_DO_REPLY;
     case WIRE_ARM:
         if (message->epoch == core->epoch && core->state != WIRE_ARMED) arm(core, now_us);
         break;

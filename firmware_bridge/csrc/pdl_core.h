@@ -24,6 +24,7 @@ typedef struct {
     float max_rate_hz;        /* 0: no limit */
     uint32_t max_watchdog_us; /* the longest watchdog that a host may ask for; 0: no limit */
     float u_safe[WIRE_MAX_CHANNELS], u_min[WIRE_MAX_CHANNELS], u_max[WIRE_MAX_CHANNELS];
+    uint32_t converter_delay_us; /* what sensors, converters, PWM and filters add to the loop; 0: none */
 } wire_config;
 
 typedef struct {

@@ -62,7 +62,7 @@ cdef extern from "firmware_bridge/csrc/pdl_core.h" nogil:
         uint8_t n_y, n_u, kind
         uint32_t identity
         float rate_hz, max_rate_hz
-        uint32_t max_watchdog_us
+        uint32_t max_watchdog_us, converter_delay_us
         float u_safe[WIRE_MAX_CHANNELS]
         float u_min[WIRE_MAX_CHANNELS]
         float u_max[WIRE_MAX_CHANNELS]

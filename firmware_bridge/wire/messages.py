@@ -17,11 +17,13 @@ class Type(IntEnum):
     TICK = 0x05
     COMMAND = 0x06
     BYE = 0x07
+    QUERY = 0x08
     WELCOME = 0x81
     ECHO = 0x82
     STATUS = 0x83
     SAMPLE = 0x85
     GAP = 0x86
+    TRAITS = 0x88
 
 
 class Clock(IntEnum):

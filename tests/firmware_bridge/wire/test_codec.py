@@ -53,8 +53,8 @@ values = st.lists(floats, max_size=48).map(tuple)
 terms = st.builds(Terms, st.just(1), bits(8), bits(8), bits(8), bits(16), floats, bits(32), bits(32))
 status = {"epoch": bits(8), "reason": bits(8), "state": bits(2)}
 messages = st.one_of(
-    of_type(Type.TICK, Type.GAP, Type.BYE),
-    of_type(Type.COMMAND, Type.PING, Type.ECHO, values=values),
+    of_type(Type.TICK, Type.GAP, Type.BYE, Type.QUERY),
+    of_type(Type.COMMAND, Type.PING, Type.ECHO, Type.TRAITS, values=values),
     of_type(Type.ARM, epoch=bits(8)),
     of_type(Type.STOP, epoch=bits(8), reason=bits(8)),
     of_type(Type.STATUS, **status),
