@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from offline_design.plant.response.magnus import Complex, Real
+from offline_design.rounding import denoised
 
 Logs = Callable[[Complex], Complex]
 
@@ -101,7 +102,7 @@ def distinct(zeros: Complex, reach: float) -> Complex:
         near = 1e-4 * min(abs(zero), reach) + 1e-8 * reach
         if all(abs(zero - other) > near for other in kept):
             kept.append(zero.real if zero.imag < near else zero)
-    return np.array(kept, complex)
+    return denoised(np.array(kept, complex), 3e-10 * reach)
 
 
 def line(sigma: float, top: float, cells: int, finest: float, end: float = np.inf) -> Complex:

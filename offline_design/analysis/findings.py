@@ -2,24 +2,29 @@
 
 import math
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
 from offline_design.analysis.closed_loop import ClosedLoop
 from offline_design.analysis.judge import Judge
-from offline_design.analysis.margins import MAX_GAIN, MAX_SPEED, Margins, NoiseGain, noise_gain
-from offline_design.analysis.poles import floor_of_search, nearby, open_loop_poles
+from offline_design.analysis.margins import MAX_GAIN, MAX_SPEED, Margins
+from offline_design.analysis.open_loop import OpenLoop, analyse_open_loop
+from offline_design.analysis.poles import floor_of_search, nearby, open_loop_poles, without_idle_aliases
 from offline_design.analysis.sampled_plant import LinearPlant, WavePlant
-from offline_design.analysis.verdict import Verdict, three_digits
+from offline_design.analysis.sensitivity import NoiseGain, Sensitivity, closed_loop_gains
+from offline_design.analysis.text import json_fields, table, unstable_poles_text
+from offline_design.analysis.verdict import Verdict
 from offline_design.plant.response.magnus import Complex
 from offline_design.plantfile.spec import Spec
+from offline_design.rounding import three_digits
 from runtime.compensator import Compensator
+from runtime.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
 class Analysis(Verdict):
-    """A Verdict, and the rest. Poles are in 1/s. Only a stable loop has `margins` and a `noise_gain`."""
+    """A Verdict, and the rest. Poles are in 1/s. Only a stable loop has the last three figures."""
 
     fast_decay: float | None  # of the waves that no sampled controller reaches
     open_loop_unstable_count: int | None  # on or right of the axis; None if they have no end
@@ -27,20 +32,18 @@ class Analysis(Verdict):
     closed_loop_poles: Complex  # some of the slowest, with Im s >= 0
     margins: Margins | None
     noise_gain: NoiseGain | None
+    sensitivity: Sensitivity | None
     loop: ClosedLoop = field(repr=False, compare=False)
 
     def as_dict(self) -> dict[str, Any]:
         """Everything but `loop`, with poles as [re, im]."""
-
-        def plain(value: Any) -> Any:
-            if isinstance(value, np.ndarray):
-                return np.column_stack([value.real, value.imag]).tolist()
-            return asdict(value) if isinstance(value, Margins | NoiseGain) else value
-
-        return {key: plain(value) for key, value in vars(self).items() if key != "loop"}
+        return json_fields(self, without="loop")
 
     def __str__(self) -> str:
-        rows = {"verdict": self.verdict, "open loop": self._open_loop()}
+        rows = {
+            "verdict": self.verdict,
+            "open loop": unstable_poles_text(self.open_loop_unstable_count, self.open_loop_unstable_poles),
+        }
         if self.reflection_gain is not None:
             rows["reflection gain"] = f"{self.reflection_gain:.3g}"
         if self.decay_rate is not None:
@@ -55,32 +58,33 @@ class Analysis(Verdict):
             rows["gain margin"] = _span(self.margins.gain, MAX_GAIN)
             if self.margins.wave_speed:
                 rows["wave-speed margin"] = _span(self.margins.wave_speed, MAX_SPEED)
+        if self.sensitivity:
+            rows["sensitivity peak"] = (
+                f"{self.sensitivity.peak:.3g} at {three_digits(self.sensitivity.peak_hz)} Hz"
+            )
         if noise := self.noise_gain:
             rows["noise gain"] = (
                 f"{noise.rms:.3g} rms, peak {noise.peak:.3g} at {three_digits(noise.peak_hz)} Hz"
             )
-        return "\n".join([self.reason, "", *(f"  {name:<19}{text}" for name, text in rows.items())])
-
-    def _open_loop(self) -> str:
-        count, poles = self.open_loop_unstable_count, self.open_loop_unstable_poles
-        if count == 0:
-            return "stable"
-        upper = poles[poles.imag >= 0]
-        listed = [f"{s.real:.3g}" + (f" +/- {s.imag:.3g}j" if s.imag else "") for s in upper[:4]]
-        listed += ["..."] * (len(upper) > 4 or count != len(poles))
-        many = (
-            "too many unstable poles to count"
-            if count is None
-            else f"{count} unstable pole{'s' * (count > 1)}"
-        )
-        return f"{many}: {', '.join(listed)}" if len(upper) else many
+        return table(self.reason, rows)
 
 
-def analyse(spec: Spec | None, compensator: Compensator, *, margins: bool = True) -> Analysis:
+@overload
+def analyse(spec: Spec | None, compensator: Compensator, *, margins: bool = True) -> Analysis: ...
+@overload
+def analyse(spec: Spec, compensator: None = None, *, margins: bool = True) -> OpenLoop: ...
+def analyse(
+    spec: Spec | None, compensator: Compensator | None = None, *, margins: bool = True
+) -> Analysis | OpenLoop:
     """Judge `compensator` against the exact plant of `spec`, or without one, against its own linear plant.
 
     The margins take most of the time. `Judge` is quicker for the verdict alone, or for many compensators.
+    Without a compensator, it is the plant alone that is analysed.
     """
+    if compensator is None:
+        if spec is None:
+            raise InputError("there is nothing to analyse; give a plant, a compensator or both")
+        return analyse_open_loop(spec)
     judge = Judge(spec)
     verdict, loop, found = judge.verdict(compensator), judge.loop(compensator), judge.slowest(compensator)
     if isinstance(loop.plant, LinearPlant):
@@ -94,7 +98,9 @@ def analyse(spec: Spec | None, compensator: Compensator, *, margins: bool = True
         poles = nearby(
             loop, found.trace, 4 * floor_of_search(loop), 1 / loop.plant.time - 2 * min(found.rate, 0), 128
         )
+        poles = without_idle_aliases(loop, found.trace, poles)
     stable = verdict.verdict == "stable"
+    noise, sensitivity = closed_loop_gains(loop) if stable else (None, None)
     return Analysis(
         **asdict(verdict),
         fast_decay=judge.fast_decay if judge.plant else None,
@@ -102,7 +108,8 @@ def analyse(spec: Spec | None, compensator: Compensator, *, margins: bool = True
         open_loop_unstable_poles=unstable,
         closed_loop_poles=poles,
         margins=judge.margins(compensator) if stable and margins else None,
-        noise_gain=noise_gain(loop) if stable else None,
+        noise_gain=noise,
+        sensitivity=sensitivity,
         loop=loop,
     )
 

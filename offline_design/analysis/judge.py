@@ -36,6 +36,8 @@ class Judge:
     The rate and the latency are always the compensator's.
     """
 
+    _effort = 1.0  # what is spent on the decay rate
+
     def __init__(self, spec: Spec | None) -> None:
         self.spec = spec
         self.plant: Network | None = getattr(spec, "plant", None)
@@ -93,7 +95,7 @@ class Judge:
         count = self._count(loop)
         if count.poles is None:
             return Verdict("unstable", doubt_reason(count.doubt), None, gain, None, certain=False)
-        found = self._slowest = self._slowest or slowest(loop, count)
+        found = self._slowest = self._slowest or slowest(loop, count, self._effort)
         if count.poles == 0:
             return Verdict("stable", stable_reason(found, self.fast_decay, plant), found.rate, gain, 0)
         reason = unstable_reason(found, count.poles, -loop.axis, plant, self._advice(compensator))

@@ -1,14 +1,10 @@
-"""How far the plant may differ from its model before the loop goes unstable, and what noise does to u."""
+"""How far the plant may differ from its model before the loop goes unstable."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-
-from offline_design.analysis.closed_loop import ClosedLoop
-from offline_design.analysis.contour import vertical
-from offline_design.plant.response import _transfer
 
 PRECISION = 0.02
 MAX_GAIN, MAX_SPEED = 100.0, 2.0
@@ -26,15 +22,6 @@ class Margins:
     delay_s: float  # extra delay on all inputs
     gain: tuple[float, float]  # the least and the greatest factor on all inputs
     wave_speed: tuple[float, float] | None  # the same for a factor on all speeds; None without waves
-
-
-@dataclass(frozen=True)
-class NoiseGain:
-    """From noise added to y to the commanded u, in closed loop and in the user's units."""
-
-    rms: float  # of |u|, for independent noise of standard deviation 1 on each sample of each y
-    peak: float  # the largest gain for a sinusoid
-    peak_hz: float
 
 
 def first_failure(
@@ -73,19 +60,3 @@ def factors(
     return max(0.0, 1 - down), 1 + first_failure(
         lambda error: holds(1 + error), start, limit - 1, grain, most
     )
-
-
-def noise_gain(loop: ClosedLoop) -> NoiseGain:
-    """The gains of inv(I - C P) C, for a stable loop."""
-    path = loop.count(loop.axis, step=0.3).trace
-    assert path is not None
-    # Where the count stopped early, the loop gain is small and only the compensator's own peaks are left.
-    omega = np.union1d(path.s.imag, loop.controller.landmarks(path.s[-1].imag))
-    _, C, L = loop.responses(vertical(loop.axis, omega), loop.exact(loop.axis))
-    response = _transfer.solve(np.eye(L.shape[1]) - L, C)[1]
-    power = (np.abs(response) ** 2).sum(axis=(1, 2))
-    # The largest singular value is at least the root of the mean of their squares.
-    likely = np.flatnonzero(power * min(C.shape[1:]) >= power.max())
-    gains = np.linalg.norm(response[likely], 2, axis=(1, 2))
-    rms = math.sqrt(np.trapezoid(power, omega) / loop.nyquist)
-    return NoiseGain(rms, float(gains.max()), float(omega[likely[gains.argmax()]] / (2 * np.pi)))

@@ -26,18 +26,18 @@ class Slowest:
     trace: PhasePath | None
 
 
-def slowest(loop: ClosedLoop, first: Count) -> Slowest:
+def slowest(loop: ClosedLoop, first: Count, effort: float = 1) -> Slowest:
     """Close in on the rightmost pole from `first`, a sure count along the axis.
 
     The dips along each line lead to poles, and a count just right of the best shows that none was missed.
-    That of a stable loop must hold in all its readings.
+    That of a stable loop must hold in all its readings. `effort` multiplies what a count may cost.
     """
     stable = first.poles == 0
-    floor, ceiling = (_floor(loop), loop.axis) if stable else (loop.axis, _limit(loop, _RIGHTMOST))
+    floor, ceiling = (_floor(loop, effort), loop.axis) if stable else (loop.axis, _limit(loop, _RIGHTMOST))
     low, high, pole = floor, ceiling, None
     bounded, count, sigma = False, first, loop.axis
     readings = loop.readings if stable else [loop]
-    precision = _PRECISION if loop.cost(loop.axis) < 2 * _AFFORDABLE else _ROUGH
+    precision = _PRECISION if loop.cost(loop.axis) < 2 * effort * _AFFORDABLE else _ROUGH
     for _ in range(24):
         found = nearby(readings[0], count.trace, floor, ceiling) if count.trace else np.zeros(0, complex)
         found = found[(found.real > low) & (found.real < high)]
@@ -84,6 +84,16 @@ def nearby(loop: ClosedLoop, path: PhasePath, least: float, most: float, starts:
     )
 
 
+def without_idle_aliases(loop: ClosedLoop, path: PhasePath, poles: Complex) -> Complex:
+    """`poles`, less the plant's own modes above the Nyquist frequency, unless one of those is the rightmost."""
+    if not len(poles) or not (exact := loop.exact(path.s[0].real)):
+        return poles
+    with np.errstate(all="ignore"):
+        at, beside = (loop.plant.sample(poles + step, exact, 0.0)[0] for step in (0, 0.2 / loop.plant.time))
+    idle = ((at - beside).real[:, 1:] < -4).any(axis=1)
+    return poles[~idle | (poles.real == poles.real.max())]
+
+
 def floor_of_search(loop: ClosedLoop) -> float:
     """The leftmost line along which poles are sought."""
     return -min(0.95 * loop.plant.fast_decay, _limit(loop, _LEFTMOST))
@@ -93,9 +103,9 @@ def _limit(loop: ClosedLoop, exponent: float) -> float:
     return exponent / max(loop.plant.time, 2 * loop.plant.period, loop.controller.latency)
 
 
-def _floor(loop: ClosedLoop) -> float:
+def _floor(loop: ClosedLoop, effort: float) -> float:
     """The leftmost line along which a count is affordable."""
-    sigma, budget = floor_of_search(loop), min(MAX_COST, max(_AFFORDABLE, 2 * loop.cost(loop.axis)))
+    sigma, budget = floor_of_search(loop), min(MAX_COST, max(effort * _AFFORDABLE, 2 * loop.cost(loop.axis)))
     for shrink in (1, 0.95, 0.85, 0.7, 0.55, 0.4, 0.25, 0.1):
         if loop.cost(shrink * sigma) <= budget:
             return min(shrink * sigma, loop.axis)
@@ -125,7 +135,7 @@ def open_loop_poles(plant: WavePlant) -> tuple[int | None, Complex]:
         found = found[found.real > axis]
         found = np.repeat(found, [_multiplicity(function, pole, -axis) for pole in found])
         poles = np.concatenate([found, found[found.imag > 0].conj()])
-    return count, poles[np.lexsort((-poles.imag, -poles.real))]
+    return count, poles[np.lexsort((-poles.imag, np.abs(poles.imag), -poles.real))]
 
 
 def _multiplicity(function: Logs, zero: complex, radius: float) -> int:

@@ -28,6 +28,7 @@ from offline_design.models.high_frequency import HighFrequencyLimit
 from offline_design.plant.response.magnus import Complex, Real
 from offline_design.plant.response.transfer import Transfer
 from offline_design.plant.structure import Structure
+from offline_design.rounding import denoised
 from runtime.compensator.discrete_plant import DiscretePlant
 from runtime.compensator.resolvent import Resolvent
 
@@ -167,7 +168,7 @@ class LinearPlant:
     def poles(self) -> Complex:
         """In the s-plane; those at z = 0 are left out."""
         poles = self._resolvent.poles
-        return np.asarray(np.log(poles[poles != 0]) / self.period)
+        return denoised(np.log(poles[poles != 0]) / self.period, 1e-13 / self.period)
 
     def band(self, sigma: float) -> Band:
         return Band()

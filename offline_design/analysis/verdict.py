@@ -4,10 +4,9 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-import numpy as np
-
 from offline_design.analysis.closed_loop import ClosedLoop
 from offline_design.analysis.poles import Slowest
+from offline_design.rounding import three_digits
 
 
 @dataclass(frozen=True)
@@ -72,11 +71,6 @@ def reflection_reason(reflection_gain: float, matched: bool) -> str:
         f"{start}: the reflection gain is {reflection_gain:.3g}, not below 1, so the real plant has undamped "
         "waves at ever higher frequencies, which no sampled controller can reach at any rate."
     )
-
-
-def three_digits(value: float) -> str:
-    """Three significant digits, without an exponent."""
-    return np.format_float_positional(value, 3, fractional=False, trim="-")
 
 
 def _at(pole: complex) -> str:

@@ -117,4 +117,5 @@ class HighFrequencyLimit:
             return np.inf
         while gain(top) > 1:
             top *= 2
-        return -float(optimize.brentq(lambda x: np.log(gain(x) + 1e-300), -limit, top, xtol=1e-12 * limit))
+        sigma = float(optimize.brentq(lambda x: np.log(gain(x) + 1e-300), -limit, top, xtol=1e-12 * limit))
+        return -sigma if abs(sigma) > 1e-10 * limit else 0.0

@@ -30,6 +30,7 @@ def command(
         Path | None, typer.Option(metavar="FOLDER", help="Write plots into this folder.")
     ] = None,
     check: Annotated[bool, typer.Option("--check", help="Exit with 1 unless the verdict is stable.")] = False,
+    open_loop: Annotated[bool, typer.Option("--open-loop", help="Analyse the plant alone.")] = False,
     as_json: _shared.Json = False,
 ) -> None:
     """Judge the sampled compensator against the exact PDE: verdict, decay, margins and noise gain."""
@@ -40,6 +41,9 @@ def command(
     keys = {"latency_ticks": latency, "realisation": realisation, "states": states}
     keys = {key: value for key, value in keys.items() if value is not None}
     source = Target(target, rate).with_loop(**keys)
+    if open_loop:
+        _open_loop(source if plant is None else Target(plant), plots, check, as_json)
+        return
     if keys and source.is_stored:
         raise InputError(f"{target}: is judged as it was stored; to change it, run `pdeloop design` on it")
     own = source.spec if source.has_spec else None
@@ -67,6 +71,19 @@ def command(
         f"{compensator.rate_hz:g} Hz, {compensator.latency_ticks} tick(s) of latency"
     )
     text = f"{heading}\n{found}" + (f"\n\nPlots are in {plots}" if plots else "")
+    _shared.finish(result, text, as_json, ok=found.verdict == "stable" or not check)
+
+
+def _open_loop(source: "Target", plots: Path | None, check: bool, as_json: bool) -> None:
+    from offline_design.analysis import analyse
+
+    found, written = analyse(source.spec), []
+    if plots:
+        from offline_design.analysis.plots import plot_open_loop
+
+        written = plot_open_loop(plots, found)
+    result = {"name": source.spec.name, **found.as_dict(), "plots": written}
+    text = f"{source.spec.name}\n{found}" + (f"\n\nPlots are in {plots}" if plots else "")
     _shared.finish(result, text, as_json, ok=found.verdict == "stable" or not check)
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from offline_design.rounding import denoised
 from runtime.compensator import Compensator
 
 if TYPE_CHECKING:
@@ -92,7 +93,7 @@ def _conversion(physical: dict[str, Any] | None) -> list[tuple[str, str]]:
 
 
 def _matrix(matrix: Any) -> str:
-    return "\n".join("".join(f"{value:< 13.6g}" for value in row).rstrip() for row in matrix)
+    return "\n".join("".join(f"{value:< 13.6g}" for value in row).rstrip() for row in denoised(matrix))
 
 
 def _set_point(name: str, places: list[str]) -> str:

@@ -19,6 +19,7 @@ from offline_design.errors import PlantError
 from offline_design.plant.riemann import Plant
 from offline_design.plantfile.sections.design import DesignSection, pole_text, tidy_poles
 from offline_design.plantfile.spec import Spec
+from offline_design.rounding import denoised
 
 RUNAWAY = 12  # rate x round trip of a growing mode whose share of C_xi is near the error of the integration
 
@@ -136,6 +137,7 @@ def _mode_text(spec: Spec, F: Array, mode: complex) -> str:
     """Names a mode by its eigenvalue and by the states that take part in it."""
     shape = np.abs(np.linalg.svd(F.T - mode * np.eye(len(F)))[2][-1])
     states = ", ".join(signal.name for signal, x in zip(spec.signals.xi, shape, strict=True) if x > 1e-6)
+    mode = complex(denoised(mode, 1e-13 / spec.plant.round_trip))
     value = f"{mode.real:.4g} +/- {abs(mode.imag):.4g}j" if mode.imag else f"{mode.real:.4g}"
     return f"the ODE's mode at s = {value} (in {states})"
 

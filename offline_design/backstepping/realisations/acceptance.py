@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from offline_design.analysis import Judge
-from offline_design.analysis.verdict import three_digits
 from offline_design.backstepping.gains.result import Gains
 from offline_design.plant.riemann import Plant
+from offline_design.rounding import three_digits
 from runtime.compensator import Compensator
 
 SHARE = 2 / 3

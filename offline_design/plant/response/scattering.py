@@ -27,15 +27,22 @@ class Scattering:
         reach = reachable(coupled)
         self.pattern = np.hstack([reach, reach @ forced]) if forced.any() else reach
         self._sweep = Sweep(segment, segment.C1 if forced.any() else None, tolerance=tolerance)
-        uniform = segment.speeds.is_constant and segment.A.is_constant
-        self._evaluate = self._integrated
-        if not (coupled.any() or forced.any()):
-            self._evaluate = self._delays
-        elif uniform and not forced.any() and len(segment.positive) == len(segment.negative) == 1:
-            self._evaluate = self._two_port
+        # Uncoupled waves, and uniform pairs of opposite waves, have closed forms.
+        linked, uniform = reachable(coupled | coupled.T), segment.speeds.is_constant and segment.A.is_constant
+        self._pairs = [(p, m) for p in segment.positive for m in segment.negative if linked[p, m]]
+        self._alone = np.flatnonzero(linked.sum(axis=1) == 1)
+        simple = len(self._alone) == n or (uniform and len(self._alone) + 2 * len(self._pairs) == n)
+        self._in_closed_form = simple and linked.sum(axis=1).max() <= 2 and not forced.any()
 
     def __call__(self, s: Complex) -> tuple[Complex, Complex]:
-        return self._evaluate(s)
+        if not self._in_closed_form:
+            return self._integrated(s)
+        segment, alone = self.segment, self._alone
+        log, result = np.zeros(len(s), complex), np.zeros((len(s), segment.n, segment.n), complex)
+        result[:, alone, alone] = np.exp(segment.log_gains[alone] - np.outer(s, segment.transit_times[alone]))
+        for p, m in self._pairs:
+            log += self._two_port(s, p, m, result)
+        return log, result
 
     @cached_property
     def fast_gain(self) -> Real:
@@ -53,15 +60,13 @@ class Scattering:
         gain[backwards] = np.linalg.inv(gain[backwards])
         return np.asarray(gain * segment.same_speed)
 
-    def _delays(self, s: Complex) -> tuple[Complex, Complex]:
-        delays = np.exp(self.segment.log_gains - np.outer(s, self.segment.transit_times))
-        return np.zeros(len(s), complex), np.asarray(delays[:, :, None] * np.eye(self.segment.n), complex)
+    def _two_port(self, s: Complex, p: int, m: int, result: Complex) -> Complex:
+        """Fill in the entries of a pair, by a form in which no exponential is large.
 
-    def _two_port(self, s: Complex) -> tuple[Complex, Complex]:
-        """The closed form for a uniform pair of opposite waves, in which no exponential is large."""
-        segment = self.segment
-        (p,), (m,), times = segment.positive, segment.negative, segment.transit_times
-        coupling = segment.A.base * times[:, None]
+        Returns its logarithm.
+        """
+        times = self.segment.transit_times
+        coupling = self.segment.A.base * times[:, None]
         own_p, own_m = s * times[p] - coupling[p, p], s * times[m] - coupling[m, m]
         mean, product = (own_p + own_m) / 2, coupling[p, m] * coupling[m, p]
         root = np.sqrt(mean * mean - product)
@@ -70,10 +75,9 @@ class Scattering:
         shift = -product / (root + mean)  # root - mean
         spread = -np.expm1(-2 * root) / (2 * root)
         own = 1 - spread * shift
-        result = np.empty((len(s), 2, 2), complex)
-        result[:, p, p], result[:, p, m] = np.exp(-own_p - shift), spread * coupling[p, m]
-        result[:, m, m], result[:, m, p] = np.exp(-own_m - shift), spread * coupling[m, p]
-        return shift + np.log(own), result / own[:, None, None]
+        result[:, p, p], result[:, p, m] = np.exp(-own_p - shift) / own, spread / own * coupling[p, m]
+        result[:, m, m], result[:, m, p] = np.exp(-own_m - shift) / own, spread / own * coupling[m, p]
+        return np.asarray(shift + np.log(own))
 
     def _integrated(self, s: Complex) -> tuple[Complex, Complex]:
         segment, (n, columns) = self.segment, self.pattern.shape

@@ -10,6 +10,7 @@ from offline_design.errors import PlantError, brief
 from offline_design.expressions.profiles import Array
 from offline_design.plant.network import Network
 from offline_design.plantfile.sections.base import Matrix, Number, Poles, Section
+from offline_design.rounding import denoised
 
 
 def _word_or_matrix(given: Any, matrix: ValidatorFunctionWrapHandler) -> Any:
@@ -108,6 +109,7 @@ def tidy_poles(poles: tuple[complex, ...]) -> list[complex]:
 
 
 def pole_text(pole: complex) -> str:
+    pole = complex(denoised(pole))
     return f"{pole.real:.6g}{pole.imag:+.6g}j" if pole.imag else f"{pole.real:.6g}"
 
 
