@@ -102,7 +102,9 @@ def distinct(zeros: Complex, reach: float) -> Complex:
         near = 1e-4 * min(abs(zero), reach) + 1e-8 * reach
         if all(abs(zero - other) > near for other in kept):
             kept.append(zero.real if zero.imag < near else zero)
-    return denoised(np.array(kept, complex), 3e-10 * reach)
+    return np.array(
+        [denoised(zero + 0j, 3e-10 * reach + 1e-8 * min(abs(zero), reach)) for zero in kept], complex
+    )
 
 
 def line(sigma: float, top: float, cells: int, finest: float, end: float = np.inf) -> Complex:

@@ -85,7 +85,7 @@ def nearby(loop: ClosedLoop, path: PhasePath, least: float, most: float, starts:
 
 
 def without_idle_aliases(loop: ClosedLoop, path: PhasePath, poles: Complex) -> Complex:
-    """`poles`, less the plant's own modes above the Nyquist frequency, unless one of those is the rightmost."""
+    """`poles`, less the plant's own modes above the Nyquist frequency, unless one is the rightmost."""
     if not len(poles) or not (exact := loop.exact(path.s[0].real)):
         return poles
     with np.errstate(all="ignore"):

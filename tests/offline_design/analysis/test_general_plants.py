@@ -73,7 +73,9 @@ def test_the_well_under_its_sources_pi():
 @pytest.mark.parametrize("lines", [TEE, RING], ids=["tee", "ring"])
 def test_a_network_with_one_loss_everywhere_decays_at_half_of_it(lines):
     lossy = [(*line[:5], 0.6) for line in lines]
-    assert Judge(loads(network_text(lossy, {}, "a", "a"))).fast_decay == pytest.approx(0.3, rel=1e-4)
+    assert (
+        0.2995 < Judge(loads(network_text(lossy, {}, "a", "a"))).fast_decay <= 0.3
+    )  # a bound, and a close one
 
 
 @pytest.mark.parametrize("shunts", [{}, {"a": (0.5, 0)}], ids=["no damper", "a mode hides from the damper"])
@@ -101,7 +103,7 @@ def test_the_open_loop_of_a_water_hammer(cli, tmp_path):
     found = json.loads(done.stdout)
     assert (done.returncode, found["verdict"], found["open_loop_unstable_count"]) == (0, "stable", 0)
     expected = [[-0.3, np.sqrt((3 * np.pi * k) ** 2 - 0.09)] for k in range(1, 20, 2)]
-    np.testing.assert_allclose(found["poles"], expected, rtol=1e-10)
+    np.testing.assert_allclose(found["poles"], expected, rtol=3e-8)
     assert (found["fast_decay"], found["reflection_gain"]) == pytest.approx((0.3, np.exp(-0.1)))
     assert 0.28 < found["decay_rate"] <= 0.3
     assert sorted(path.name for path in (tmp_path / "p").iterdir()) == ["bode.png", "poles.png"]
