@@ -91,7 +91,7 @@ def without_idle_aliases(loop: ClosedLoop, path: PhasePath, poles: Complex) -> C
     with np.errstate(all="ignore"):
         at, beside = (loop.plant.sample(poles + step, exact, 0.0)[0] for step in (0, 0.2 / loop.plant.time))
     idle = ((at - beside).real[:, 1:] < -4).any(axis=1)
-    return poles[~idle | (poles.real == poles.real.max())]
+    return np.asarray(poles[~idle | (poles.real == poles.real.max())])
 
 
 def floor_of_search(loop: ClosedLoop) -> float:
