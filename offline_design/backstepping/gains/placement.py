@@ -73,7 +73,9 @@ class SamePoles:
     def __init__(self, F: Array, B: Array, K: Array) -> None:
         closed = F - B @ K
         rate = np.abs(np.linalg.eigvals(closed)).mean()
-        self._states, inputs = _balance(closed / rate, B)
+        # What is left of entries that cancel is rounding, and must not choose the units.
+        real = np.abs(closed) > NEGLIGIBLE * (np.abs(F) + np.abs(B) @ np.abs(K))
+        self._states, inputs = _balance(real * closed / rate, B)
         columns = np.linalg.norm(B * inputs / self._states[:, None], axis=0)
         self._inputs = rate * inputs / np.where(columns > 0, columns, 1)
         self._rate, units, identity = rate, self._states / self._states[:, None] / rate, np.eye(len(F))

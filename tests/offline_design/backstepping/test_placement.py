@@ -49,3 +49,13 @@ def test_a_step_changes_the_gain_and_keeps_the_poles(poles):
     other = same.gain(changed, rng.normal(size=8))
     assert np.abs(other - K).max() > 0.1
     assert np.poly(F - changed @ other) == pytest.approx(np.poly(poles), rel=1e-8)
+
+
+@pytest.mark.parametrize("rounding", [0, 2e-16, 2e-15, 2e-13])
+def test_rounding_in_the_closed_loop_does_not_change_where_a_step_leads(rounding):
+    F, B = np.array([[0.0, 1], [1, 0]]), np.array([[0.44, -0.69], [-0.002, 1.65]])
+    K = np.linalg.solve(B, F - np.diag([-3, -2.5]))
+    step = np.array([0.13, -0.16, 0.64, 0.08])
+    other = SamePoles(F, B, K + np.linalg.solve(B, [[0, 0], [rounding, 0]])).gain(B, step)
+    assert np.poly(F - B @ other) == pytest.approx(np.poly([-3, -2.5]), rel=1e-12)
+    assert other == pytest.approx(SamePoles(F, B, K).gain(B, step), abs=1e-11)
