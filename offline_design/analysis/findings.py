@@ -6,12 +6,17 @@ from typing import Any, overload
 
 import numpy as np
 
-from offline_design.analysis.closed_loop import ClosedLoop
+from offline_design.analysis.counting.closed_loop import ClosedLoop
+from offline_design.analysis.counting.poles import (
+    floor_of_search,
+    nearby,
+    open_loop_poles,
+    without_idle_aliases,
+)
+from offline_design.analysis.counting.sampled_plant import LinearPlant, WavePlant
 from offline_design.analysis.judge import Judge
 from offline_design.analysis.margins import MAX_GAIN, MAX_SPEED, Margins
 from offline_design.analysis.open_loop import OpenLoop, analyse_open_loop
-from offline_design.analysis.poles import floor_of_search, nearby, open_loop_poles, without_idle_aliases
-from offline_design.analysis.sampled_plant import LinearPlant, WavePlant
 from offline_design.analysis.sensitivity import NoiseGain, Sensitivity, closed_loop_gains
 from offline_design.analysis.text import json_fields, table, unstable_poles_text
 from offline_design.analysis.verdict import Verdict

@@ -4,12 +4,12 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
-from offline_design.analysis.closed_loop import MARGINAL, ClosedLoop, Count
-from offline_design.analysis.controller import ControllerResponse
+from offline_design.analysis.counting.closed_loop import MARGINAL, ClosedLoop, Count
+from offline_design.analysis.counting.controller import ControllerResponse
+from offline_design.analysis.counting.poles import Slowest, slowest
+from offline_design.analysis.counting.sampled_plant import LinearPlant, SampledPlant, WavePlant
 from offline_design.analysis.linear_loop import loop_time
 from offline_design.analysis.margins import MAX_GAIN, MAX_SPEED, Margins, factors, first_failure
-from offline_design.analysis.poles import Slowest, slowest
-from offline_design.analysis.sampled_plant import LinearPlant, SampledPlant, WavePlant
 from offline_design.analysis.verdict import (
     Verdict,
     doubt_reason,

@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from offline_design.analysis.contour import distinct, line, polish, trace
+from offline_design.analysis.counting.contour import distinct, line, polish, trace
+from offline_design.analysis.counting.poles import open_loop_poles
+from offline_design.analysis.counting.sampled_plant import WavePlant
 from offline_design.analysis.judge import Judge
-from offline_design.analysis.poles import open_loop_poles
-from offline_design.analysis.sampled_plant import WavePlant
 from offline_design.analysis.text import json_fields, table, unstable_poles_text
 from offline_design.analysis.verdict import Verdict
 from offline_design.plant.response.magnus import Complex

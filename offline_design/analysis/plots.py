@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from offline_design.analysis.contour import vertical
+from offline_design.analysis.counting.contour import vertical
 from offline_design.analysis.findings import Analysis
 from offline_design.analysis.open_loop import CYCLES, OpenLoop
 from offline_design.analysis.sensitivity import frequencies

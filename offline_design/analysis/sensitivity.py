@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from offline_design.analysis.closed_loop import ClosedLoop
-from offline_design.analysis.contour import vertical
+from offline_design.analysis.counting.closed_loop import ClosedLoop
+from offline_design.analysis.counting.contour import vertical
 from offline_design.plant.response import _transfer
 from offline_design.plant.response.magnus import Complex, Real
 

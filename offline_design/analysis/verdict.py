@@ -4,8 +4,8 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-from offline_design.analysis.closed_loop import ClosedLoop
-from offline_design.analysis.poles import Slowest
+from offline_design.analysis.counting.closed_loop import ClosedLoop
+from offline_design.analysis.counting.poles import Slowest
 from offline_design.rounding import three_digits
 
 

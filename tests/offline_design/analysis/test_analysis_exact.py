@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import linalg, signal
 
 from offline_design.analysis import Judge, analyse
-from offline_design.analysis.contour import line, trace
+from offline_design.analysis.counting.contour import line, trace
 from offline_design.analysis.margins import Margins
 from offline_design.plant.riemann import Plant
 from offline_design.plantfile.spec import Spec

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offline_design.analysis.contour import vertical, wrapped
+from offline_design.analysis.counting.contour import vertical, wrapped
 from offline_design.models.high_frequency import HighFrequencyLimit
 from offline_design.models.scaling import radius
 from offline_design.plant.response.magnus import Real

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from offline_design.analysis.memo import Memo, Values
-from offline_design.analysis.sampled_plant import log_polynomial
+from offline_design.analysis.counting.memo import Memo, Values
+from offline_design.analysis.counting.sampled_plant import log_polynomial
 from offline_design.plant.response import _transfer
 from offline_design.plant.response.magnus import Complex, Real
 from runtime.compensator import Compensator

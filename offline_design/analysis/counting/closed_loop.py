@@ -14,10 +14,10 @@ from functools import cached_property
 
 import numpy as np
 
-from offline_design.analysis.band import Band
-from offline_design.analysis.contour import MAX_SAMPLES, Logs, PhasePath, line, trace, vertical
-from offline_design.analysis.controller import ControllerResponse
-from offline_design.analysis.sampled_plant import SampledPlant
+from offline_design.analysis.counting.band import Band
+from offline_design.analysis.counting.contour import MAX_SAMPLES, Logs, PhasePath, line, trace, vertical
+from offline_design.analysis.counting.controller import ControllerResponse
+from offline_design.analysis.counting.sampled_plant import SampledPlant
 from offline_design.models.scaling import radius
 from offline_design.plant.response import _transfer
 from offline_design.plant.response.magnus import Complex, Real

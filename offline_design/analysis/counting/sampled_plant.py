@@ -20,10 +20,10 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from offline_design.analysis.arrivals import early_arrivals, first_arrival
-from offline_design.analysis.band import Band, find_band
-from offline_design.analysis.contour import wrapped
-from offline_design.analysis.memo import Memo, Values
+from offline_design.analysis.counting.arrivals import early_arrivals, first_arrival
+from offline_design.analysis.counting.band import Band, find_band
+from offline_design.analysis.counting.contour import wrapped
+from offline_design.analysis.counting.memo import Memo, Values
 from offline_design.models.high_frequency import HighFrequencyLimit
 from offline_design.plant.response.magnus import Complex, Real
 from offline_design.plant.response.transfer import Transfer

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offline_design.analysis.closed_loop import MARGINAL, MAX_COST, ClosedLoop, Count
-from offline_design.analysis.contour import Logs, PhasePath, distinct, line, polish, trace
-from offline_design.analysis.sampled_plant import WavePlant
+from offline_design.analysis.counting.closed_loop import MARGINAL, MAX_COST, ClosedLoop, Count
+from offline_design.analysis.counting.contour import Logs, PhasePath, distinct, line, polish, trace
+from offline_design.analysis.counting.sampled_plant import WavePlant
 from offline_design.plant.response.magnus import Complex
 
 _PRECISION, _ROUGH = 0.02, 0.4
