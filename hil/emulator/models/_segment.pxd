@@ -20,6 +20,7 @@ cdef class SegmentModel(Owner):
     cdef double* free
     cdef double* variance  # of the free wave within the cell
     cdef double* shares
+    cdef double* growth  # NULL unless the segment is very lossy
     cdef double* scattered
     cdef double* coming
     cdef double* total  # followed by xi

@@ -28,6 +28,8 @@ cdef class SegmentModel(Owner):
         self.scattered, self.coming = self.allocate(cells), self.allocate(cells)
         self.shares, self.mixed = self.allocate(scheme.shares), scheme.mixed
         self.total, self.halfway = self.allocate(cells), self.allocate(cells)
+        if scheme.growth is not None:
+            self.growth = self.allocate(np.append(scheme.growth, np.ones(n_xi)))
         self.last_xi = self.allocate(np.zeros(n_xi))
         self.v, self.w = self.allocate(np.zeros(self.n)), self.allocate(np.zeros(self.n))
         self.grid, self.w0 = self.allocate(scheme.w0), self.allocate(scheme.w0)
@@ -137,6 +139,7 @@ cdef void scatter(SegmentModel segment, const double* xi) noexcept nogil:
     """What each cell gains in the block that begins, by the midpoint rule."""
     cdef int i, count = segment.n_cells
     cdef double* total = segment.total
+    cdef double* guess = total  # of the state halfway
     cdef Wave* wave
     for i in range(count):
         total[i] = segment.free[i] + segment.scattered[i]
@@ -144,7 +147,11 @@ cdef void scatter(SegmentModel segment, const double* xi) noexcept nogil:
         total[count + i] = segment.halfway[count + i] = 1.5 * xi[i] - 0.5 * segment.last_xi[i]
         segment.last_xi[i] = xi[i]
     segment.energy = -1
-    chunks_apply(&segment.coupling, total, 0.5, total, segment.halfway)
+    if segment.growth:
+        guess = segment.coming
+        for i in range(count + segment.n_xi):
+            guess[i] = segment.growth[i] * total[i]
+    chunks_apply(&segment.coupling, guess, 0.5, total, segment.halfway)
     chunks_apply(&segment.coupling, segment.halfway, 1, segment.scattered, segment.coming)
     for i in range(segment.n):
         wave = &segment.waves[i]

@@ -13,8 +13,9 @@ import numpy as np
 
 from hil.emulator.models.chunks import Array
 from hil.emulator.models.exponential import exponential
+from hil.emulator.models.paths import Paths
 from hil.emulator.models.resolution import grid_intervals, resolution
-from hil.emulator.models.segment_scheme import Paths, SegmentScheme, segment_scheme
+from hil.emulator.models.segment_scheme import SegmentScheme, segment_scheme
 from runtime.errors import InputError
 
 if TYPE_CHECKING:

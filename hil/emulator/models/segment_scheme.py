@@ -1,59 +1,24 @@
 """Sets up one segment of the independent model: waves carried along their characteristics, with no damping.
 
-The change of variables x = E(z) v with Lambda E' = -A_same E removes the part of A that joins equal speeds,
-the diagonal included. That is the only part which acts on waves of any frequency. Each v_i is then a sum:
+Each wave, in the variable v of paths.py, is a sum:
 
 - The free wave is its inflow, delayed. It lives in a ring with one slot for each sub-step, and an all-pass
   filter supplies the fraction of a slot, so no frequency loses amplitude.
 - The scattered wave is what the other waves and xi add on the way. It lives in coarser cells that move with
-  the wave. Two cells are coupled by the integral of A over the z and t in which they overlap; coupling
-  sampled at points would make waves of different speeds resonate near the Nyquist frequency.
+  the wave, and coupling.py works out what they gain.
 """
 
-import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hil.emulator.models.chunks import Array, Chunks, Indices
-from hil.emulator.models.exponential import exponential
-from runtime.errors import InputError
+from hil.emulator.models.coupling import couple
+from hil.emulator.models.paths import Paths, interpolate
 
 if TYPE_CHECKING:
     from offline_design.plant.segment import Segment
-
-MOST_LOG_GAIN = 200.0
-
-
-class Paths(NamedTuple):
-    """A segment's characteristics, at the places `z`."""
-
-    z: Array
-    remaining: Array  # (z, n) the seconds until a wave leaves
-    scaling: Array  # (z, n, n) E
-    same: np.ndarray  # (n, n) whether two waves keep pace
-    strength: float  # the rate at which waves of different speeds feed each other, in 1/s
-
-    @classmethod
-    def of(cls, segment: "Segment", intervals: int) -> "Paths":
-        z = np.union1d(np.linspace(0, segment.length, intervals + 1), segment.breaks)
-        middle = (z[1:] + z[:-1]) / 2
-        speeds, A = segment.speeds(middle), segment.A(middle)
-        same = _equal_speeds(speeds)
-        scaling = _scaling(np.diff(z)[:, None, None] * np.where(same, -A, 0) / speeds[:, :, None])
-        strength = np.abs(np.linalg.eigvals(np.abs(np.where(same, 0, A[:: intervals // 64])))).max()
-        return cls(z, _remaining_times(segment, z), scaling, same, float(strength))
-
-    @property
-    def transits(self) -> Array:
-        return np.asarray(self.remaining.max(axis=0))
-
-    def at_ends(self) -> tuple[Array, Array]:
-        """E where the waves enter, and where they leave."""
-        enters_at_zero = (self.remaining[0] > 0)[:, None]
-        first, last = self.scaling[0], self.scaling[-1]
-        return np.where(enters_at_zero, first, last), np.where(enters_at_zero, last, first)
 
 
 @dataclass(frozen=True)
@@ -65,6 +30,7 @@ class SegmentScheme:
     all_pass: Array  # (n,) the coefficient of each filter
     cells: Indices  # (n,) how many cells each wave has; the first is the one that leaves next
     coupling: Chunks  # (cells, xi) -> what each cell gains in its own duration
+    growth: Array | None  # (cells,) of a very lossy segment's v in half that time
     remaining: Array  # (grid, n) the time until a wave leaves
     to_user: Array  # (grid, n, n) v -> w
     from_user: Array
@@ -82,15 +48,17 @@ def segment_scheme(
     fraction = transits / step - slots
     cells = np.ceil(transits / (step * cell_steps)).astype(np.intp) + 1
     z_grid, view = segment.user_view(np.linspace(0, segment.length, len(w0)))
-    to_user = view @ _interpolate(z_grid, paths.z, paths.scaling)
-    on_grid = _interpolate(z_grid, paths.z, paths.remaining) / step
+    to_user = view @ interpolate(z_grid, paths.z, paths.scaling)
+    on_grid = interpolate(z_grid, paths.z, paths.remaining) / step
     gram = to_user.swapaxes(1, 2) @ to_user
+    coupling, growth = couple(segment, paths, cells, step * cell_steps)
     return SegmentScheme(
         cell_steps=cell_steps,
         slots=slots,
         all_pass=(1 - fraction) / (1 + fraction),
         cells=cells,
-        coupling=_coupling(segment, paths, cells, step * cell_steps),
+        coupling=coupling,
+        growth=growth,
         remaining=on_grid,
         to_user=to_user,
         from_user=np.linalg.inv(to_user).astype(float),
@@ -102,91 +70,9 @@ def segment_scheme(
     )
 
 
-def _equal_speeds(speeds: Array) -> np.ndarray:
-    """Which pairs of waves keep pace along the whole length."""
-    same: np.ndarray = np.abs(speeds[:, :, None] / speeds[:, None, :] - 1).max(axis=0) < 1e-9
-    return same
-
-
-def _remaining_times(segment: "Segment", z: Array) -> Array:
-    """The time that each wave needs from each z to the end where it leaves, by two-point Gauss rules."""
-    middle, half = (z[1:] + z[:-1]) / 2, np.diff(z) / 2
-    slowness = sum(1 / np.abs(segment.speeds(middle + side * half / math.sqrt(3))) for side in (-1, 1))
-    times = np.vstack([np.zeros(segment.n), np.cumsum(half[:, None] * slowness, axis=0)])
-    times[:, segment.negative] = times[-1, segment.negative] - times[:, segment.negative]
-    return times
-
-
-def _scaling(exponents: Array) -> Array:
-    """E at the ends of the intervals, from the logarithm of its factor over each."""
-    if np.abs(np.cumsum(np.einsum("kii->ki", exponents), axis=0)).max() > MOST_LOG_GAIN:
-        raise InputError(
-            f"the diagonal of A changes a wave by more than exp({MOST_LOG_GAIN:g}) in one transit, which the "
-            'independent model cannot carry; check the units of A, or set emulator.model = "matched"'
-        )
-    products = np.concatenate([np.eye(exponents.shape[1])[None], exponential(exponents)])
-    reach = 1
-    while reach < len(products):
-        products[reach:] = products[reach:] @ products[:-reach]
-        reach *= 2
-    return products
-
-
-def _interpolate(at: Array, z: Array, table: Array) -> Array:
-    columns = [np.interp(at, z, column) for column in table.reshape(len(z), -1).T]
-    return np.stack(columns, axis=1).reshape(len(at), *table.shape[1:])
-
-
 def _shares(position: Array, weight: Array, cells: int) -> Array:
     """Each cell's part of the mean of `weight` over the grid, whose points lie at `position`, in cells."""
     if position[0] > position[-1]:
         position, weight = position[::-1], weight[::-1]
     so_far = np.append(0, np.cumsum(weight[1:] + weight[:-1])) / (2 * (len(weight) - 1))
     return np.asarray(np.diff(np.interp(np.arange(cells + 1), position, so_far)))
-
-
-def _coupling(segment: "Segment", paths: Paths, cells: Indices, duration: float) -> Chunks:
-    """The overlap integrals, on pieces of z within which no wave's cell changes."""
-    n, (z, remaining, scaling, same, _) = segment.n, paths
-    position = remaining / duration
-    order = [slice(None, None, 1 if i in segment.positive else -1) for i in range(n)]
-    cuts = [np.interp(np.arange(cells[i]), position[order[i], i], z[order[i]]) for i in range(n)]
-    edges = np.unique(np.concatenate([*cuts, z[::16], z[-1:], segment.breaks]))
-    middle = (edges[1:] + edges[:-1]) / 2
-    ends = _interpolate(edges, z, position)
-    cell = np.minimum(np.floor((ends[1:] + ends[:-1]) / 2).astype(np.intp), cells - 2)
-    left, right = ends[:-1] - cell, ends[1:] - cell
-    mean, dwell = (left + right) / 2, np.abs(right - left) * duration
-    cell += np.cumsum(cells) - cells
-
-    E = _interpolate(middle, z, scaling)
-    sources = np.concatenate([np.where(same, 0, segment.A(middle)) @ E, segment.C1(middle)], axis=2)
-    gains = dwell[:, :, None] * np.linalg.solve(E, sources)
-    entries = [(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))]
-    for i, j in zip(*np.nonzero(gains.any(axis=0)), strict=True):
-        if j < n:
-            ahead = _mean_positive_part(left[:, i] - left[:, j], right[:, i] - right[:, j])
-            behind = ahead - mean[:, i] + mean[:, j]
-            shares = {
-                (0, 0): 1 - mean[:, j] - ahead,
-                (1, 0): ahead,
-                (0, 1): behind,
-                (1, 1): mean[:, i] - ahead,
-            }
-            column = cell[:, j]
-        else:
-            shares = {(0, 0): 1 - mean[:, i], (1, 0): mean[:, i]}
-            column = np.full(len(middle), cells.sum() + j - n)
-        band = np.full(len(middle), min(j, n))
-        for (down, across), share in shares.items():
-            share[np.abs(share) < 1e-11] = 0  # rounding, which would only widen the band
-            entries.append((cell[:, i] + down, band, column + across, gains[:, i, j] * share))
-    rows, bands, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
-    return Chunks.from_entries(int(cells.sum()), rows, bands, columns, values)
-
-
-def _mean_positive_part(start: Array, end: Array) -> Array:
-    """The mean of max(f, 0) for an f that runs linearly from `start` to `end`."""
-    above = np.maximum(start, 0) + np.maximum(end, 0)
-    mean: Array = above**2 / (2 * np.maximum(np.abs(start) + np.abs(end), 1e-300))
-    return mean
