@@ -4,7 +4,7 @@ A compensator file is opened with NumPy alone, so the design package is imported
 """
 
 import os
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -155,6 +155,18 @@ class Target:
         if self._stored:
             return self._stored.plant_text
         return self._spec.text if self._spec else read_text(str(self.path), MAX_FILE_BYTES)
+
+
+@lru_cache(maxsize=4)
+def z_scales(compensator: Compensator) -> tuple[float, ...]:
+    """For each variable of a network's profile, the length of which z is a share; empty for other plants."""
+    if not any("." in signal["name"] for signal in compensator.signals.get("w", ())):
+        return ()
+    try:
+        plant = Target(compensator).spec.plant
+    except (InputError, ImportError):  # it carries no plant file, or a lab PC cannot read one
+        return ()
+    return tuple(line.length / plant.length for line in plant.lines for _ in range(line.n))
 
 
 def _is_archive(path: Path) -> bool:

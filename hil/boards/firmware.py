@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from runtime.compensator.kernels._stepper import BRIDGED_TICKS
 from runtime.compensator.limits import Limits
 from runtime.compensator.state_space import StateSpace
 from runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from offline_design.plantfile.spec import Spec
 
 MAX_STATES = 2000  # of a closed loop whose poles are found, which takes cubic time
 
@@ -127,6 +130,13 @@ def _check_loop_in_float(
         raise FirmwareError(f"the closed loop is unstable with the {role.name} in float; {precision.FIX}")
 
 
+def _has_matched_compensator(spec: "Spec") -> bool:
+    """Whether the plant on the board is to be the model that the file's compensator carries."""
+    from offline_design.plant.riemann import Plant
+
+    return spec.emulator.model == "matched" and (spec.controller.is_used or isinstance(spec.plant, Plant))
+
+
 def ingredients(
     target: Target, role: str, states: int | None = None
 ) -> tuple[Compensator, DiscretePlant | None]:
@@ -137,7 +147,7 @@ def ingredients(
         compensator = target.compensator
     elif role == "controller" and target.spec.loop.realisation == "auto":
         compensator = target.with_loop(realisation="state_space").compensator
-    elif role == "controller" or (role == "plant" and target.spec.emulator.model == "matched"):
+    elif role == "controller" or (role == "plant" and _has_matched_compensator(target.spec)):
         compensator = target.compensator
     else:
         spec = target.spec

@@ -21,7 +21,8 @@ def check_names(varied: Set[str], uses: ParameterUses, spec: Spec | None) -> Non
     defined = uses.document.get("parameters", {})
     for name in varied:
         if name in defined and spec and name not in spec.parameters:
-            raise PlantError(f"vary.{name}: depends on z; vary a constant that it is made of")
+            on = "z or on a segment's length" if spec.plant.lines[0].name else "z"
+            raise PlantError(f"vary.{name}: depends on {on}; vary a constant that it is made of")
         if name in defined and not spec and name in uses.of_plant():
             raise PlantError(f"vary.{name}: a linear plant's parameters cannot be varied; use a fault")
         if name == "length" and name not in defined and spec:

@@ -15,6 +15,7 @@ from hil.output.plotly_js import plotly_js
 from hil.report import tables
 from hil.report.digest import MARKS, TIMES, Digest
 from hil.report.profile import Estimate, estimated_profile
+from hil.targets import z_scales
 from runtime.errors import InputError
 from runtime.files.output import refuse_input, replacing
 from runtime.log.reader import LogFile
@@ -117,7 +118,8 @@ def _histogram(digests: list[Digest], name: str) -> dict[str, Any] | None:
 def _profiles(run: int, file: LogFile, estimate: Estimate) -> list[dict[str, Any]]:
     t, z, w, _ = estimate
     named = file.header["signals"].get("w") or [{"name": f"w{i + 1}", "unit": ""} for i in range(w.shape[2])]
+    scales = (z_scales(file.compensator()) if w.size else ()) or [1.0] * len(named)
     return [
-        {"run": run, **signal, "t": t.tolist(), "z": z.tolist(), "values": _packed(values)}
-        for signal, values in zip(named, w.T, strict=False)
+        {"run": run, **signal, "t": t.tolist(), "z": (z * scale).tolist(), "values": _packed(values)}
+        for signal, values, scale in zip(named, w.T, scales, strict=False)
     ]

@@ -9,6 +9,7 @@ import numpy as np
 from hil.output.json_types import jsonable
 from hil.output.thinning import extremes
 from hil.scope.feed import Feed, Snapshot
+from hil.targets import z_scales
 from runtime.compensator.realisation import Array
 from runtime.loop.handle import history_ticks
 
@@ -81,8 +82,11 @@ def _signals(now: Snapshot, span_s: float) -> dict[str, Any]:
 def _profile(now: Snapshot) -> dict[str, Any]:
     z, w, _ = now.estimate
     curves = [_named(now, "w", i) | {"values": _numbers(values)} for i, values in enumerate(w.T) if len(z)]
-    panes = _panes((curve["unit"], curve) for curve in curves)
-    return {"x": z.tolist(), "range": [z.min(), z.max()] if len(z) else [], "panes": panes}
+    scales = z_scales(now.compensator) if curves else ()
+    for curve, scale in zip(curves, scales, strict=False):
+        curve["x"] = (z * scale).tolist()
+    span = [z.min(), z.max() * max(scales, default=1)] if len(z) else []
+    return {"x": z.tolist(), "range": span, "panes": _panes((curve["unit"], curve) for curve in curves)}
 
 
 def _named(now: Snapshot, group: str, index: int) -> Curve:

@@ -1,8 +1,9 @@
 """The closed loop in one process: the emulator's plant and the loop's compensator, with no port or clock."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from hil.emulator.faults.host_side import frame_sizes
 from hil.emulator.faults.scenario import ScenarioLike, read_scenario
 from hil.emulator.models._rig import Rig
 from hil.emulator.models.chunks import Array
+from hil.emulator.models.resolution import MOST_GRID_INTERVALS
 from hil.simulation._loop import VirtualLoop
 from hil.simulation.growth import Growth, find_growth, last_change
+from offline_design.plant.network import Line
 from offline_design.plantfile.sections.scenario import Scenario
 from offline_design.plantfile.spec import Spec
 from runtime.compensator import Compensator
@@ -26,13 +29,15 @@ MOST_ROWS = 10**6
 MOST_SNAPSHOTS = 10**4
 PLACES = 129  # at most, along z
 SLICE_TICKS = 2000  # between two looks at Ctrl-C
+AT_REST = "nothing excites the plant; give it emulator.x0, or a step with scenario=[Disturbance(value=1)]"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Snapshots:
     """The plant's state at the times `t`: `w` is (t, z, component) and `xi` is (t, state).
 
-    The errors are the plant's state less the observer's, and None if there is no observer.
+    The errors are the plant's state less the observer's, and None if there is no observer. `lengths` has
+    that of each named segment; if there are several, z is a share of it.
     """
 
     t: Array
@@ -41,6 +46,7 @@ class Snapshots:
     xi: Array
     w_error: Array | None
     xi_error: Array | None
+    lengths: dict[str, float] = field(default_factory=dict)
 
     @property
     def error_norm(self) -> Array | None:
@@ -117,6 +123,12 @@ def default_duration(spec: Spec | None) -> float:
     return next(step * decade for step in (1, 2, 5, 10) if step * decade >= least * (1 - 1e-9))
 
 
+def is_unexcited(spec: Spec, scenario: Scenario) -> bool:
+    """Whether the open loop has no initial state, no fault and no input."""
+    profile = spec.w0(np.linspace(0, spec.plant.length, MOST_GRID_INTERVALS + 1))
+    return not (scenario.faults or profile.any() or spec.xi0.any() or np.any(spec.loop.u_safe or 0))
+
+
 def simulate(
     spec: Spec | None,
     compensator: Compensator | None = None,
@@ -163,6 +175,8 @@ def simulate(
         raise InputError(f"snapshots: is {snapshots}; give 0 to {MOST_SNAPSHOTS}")
 
     rig, running = Rig(blueprint), compensator.copy() if compensator and not open_loop else None
+    if spec and not compensator and is_unexcited(spec, chosen):
+        warnings.warn(AT_REST, stacklevel=2)
     ticks = max(round(duration * rate_hz), 1) + 1
     stride = math.ceil(ticks / MOST_ROWS)
     widths = [1, 1, rig.n_y, rig.n_y, rig.n_u, rig.n_u, running.n_r if running else 0, 1]
@@ -196,7 +210,7 @@ def simulate(
         *(t, norm[:, 0], y, measured, u, delivered, r, xi, outputs),
         missed=missed[:, 0] > 0,
         rate_hz=rate_hz,
-        snapshots=camera.developed(),
+        snapshots=camera.developed(spec.plant.lines if spec else ()),
         peak=loop.peak,
         diverged=loop.diverged,
         growth=find_growth(t, norm[:, 0], quiet_from, 3 * spec.plant.round_trip if spec else 0.0),
@@ -240,7 +254,8 @@ class _Camera:
         if observed:
             self._errors.append((w - w_hat, xi - xi_hat))
 
-    def developed(self) -> Snapshots:
+    def developed(self, lines: Sequence[Line]) -> Snapshots:
         w, xi = (np.array([state[i] for state in self._states]) for i in (0, 1))
         w_error, xi_error = (np.array([e[i] for e in self._errors]) if self._errors else None for i in (0, 1))
-        return Snapshots(np.array(self._times), self._z, w, xi, w_error, xi_error)
+        lengths = {line.name: line.length for line in lines if line.name}
+        return Snapshots(np.array(self._times), self._z, w, xi, w_error, xi_error, lengths)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from hil.simulation.closed_loop import Simulation
 from offline_design.plotting import FAINT, figure, label
 
 FACETS = 32  # of a surface, along z
+MOST_COLUMNS = 6  # of a network's maps
 
 
 def draw(result: Simulation, folder: str | os.PathLike[str]) -> list[Path]:
@@ -25,13 +27,15 @@ def draw(result: Simulation, folder: str | os.PathLike[str]) -> list[Path]:
 
     for name, title, w in (("state", "state", shots.w), ("observer_error", "observer error", shots.w_error)):
         if w is not None and w.size and len(shots.t) > 1:
-            _surfaces(place(name), f"{result.name}: {title}", result, w)
+            (_maps if len(shots.lengths) > 1 else _surfaces)(
+                place(name), f"{result.name}: {title}", result, w
+            )
     for name, title, xi in (
         ("xi", "norm of xi", shots.xi),
         ("xi_error", "norm of the error in xi", shots.xi_error),
     ):
         if xi is not None and xi.size:
-            states = ", ".join(_labels(result, "xi"))
+            states = textwrap.shorten(", ".join(_labels(result, "xi")), 80, placeholder=" ...")
             _norm(place(name), f"{result.name}: {title} ({states})", shots.t, np.linalg.norm(xi, axis=1))
     _norm(place("norm"), f"{result.name}: plant norm", result.t, result.norm)
     _signals(place("signals"), result)
@@ -67,6 +71,47 @@ def _surfaces(path: Path, title: str, result: Simulation, w: Array) -> None:
             axes.set_box_aspect((1.6, 1, 0.8), zoom=0.95)
             axes.locator_params(nbins=4)
             axes.view_init(24, -62)
+
+
+def _maps(path: Path, title: str, result: Simulation, w: Array) -> None:
+    """A network: a map over t and z for each variable of each segment. Like variables share their colours."""
+    w, groups = w[: _lively(w)], _like_variables(result.signals["w"])
+    columns = min(max(map(len, groups)), MOST_COLUMNS)
+    rows = [math.ceil(len(group) / columns) for group in groups]
+    width, height = (3.4, 2.3) if columns <= 3 else (2.2, 1.35)
+    with figure(path, title, (width * columns + 1, height * sum(rows) + 0.6)) as drawing:
+        grid = np.split(drawing.subplots(sum(rows), columns, squeeze=False), np.cumsum(rows)[:-1])
+        for group, panels in zip(groups, grid, strict=True):
+            reach = float(np.abs(np.nan_to_num(w[:, :, group], posinf=0, neginf=0)).max()) or 1.0
+            for k, i in enumerate(group):
+                image = _map(panels.flat[k], result, i, w[:, :, i], reach)
+                panels.flat[k].set_ylabel("" if k % columns else "z")
+                panels.flat[k].set_xlabel("t [s]" if k + columns >= len(group) else "")
+                panels.flat[k].tick_params(labelbottom=k + columns >= len(group))
+            for axes in panels.flat[len(group) :]:
+                axes.set_axis_off()
+            unit = label(result.signals["w"][group[0]]["unit"])
+            drawing.colorbar(image, ax=panels, label=unit, pad=0.01, aspect=15 * len(panels))
+
+
+def _like_variables(signals: list[dict[str, str]]) -> list[list[int]]:
+    """Those of one unit; or, without a unit, those at one place in their segments' lists."""
+    groups: dict[str | int, list[int]] = {}
+    segments = [signal["name"].partition(".")[0] for signal in signals]
+    for i, (signal, segment) in enumerate(zip(signals, segments, strict=True)):
+        groups.setdefault(signal["unit"] or i - segments.index(segment), []).append(i)
+    return list(groups.values())
+
+
+def _map(axes: Any, result: Simulation, variable: int, values: Array, reach: float) -> Any:
+    shots, signal = result.snapshots, result.signals["w"][variable]
+    length = shots.lengths[signal["name"].partition(".")[0]]
+    t = shots.t[: len(values)]
+    image = axes.pcolorfast(t, shots.z * length, values.T[:-1, :-1], cmap="coolwarm", vmin=-reach, vmax=reach)
+    axes.set_title(label(signal["name"], signal["unit"]))
+    axes.set_yticks([0, length], ["0", f"{length:.4g}"])
+    axes.grid(visible=False)
+    return image
 
 
 def _norm(path: Path, title: str, t: Array, norm: Array) -> None:

@@ -79,3 +79,15 @@ def tree(count, loss=0.5):
         )
         for k in range(count)
     ]
+
+
+def watcher(spec):
+    """A gain on the error, whose state is the matched model under the applied input: it has a profile."""
+    from offline_design.models.matched import matched_plant
+    from runtime.compensator import Compensator
+    from runtime.compensator.state_space import StateSpace
+
+    m, gain = matched_plant(spec), np.full((1, 1), 0.1)
+    readout = {"z": m.z, "profile": m.profile, "xi": m.xi}
+    form = StateSpace(m.A, 0 * m.B, 0 * m.C, -gain, B_u=m.B, D_r=gain, latency=1, **readout)
+    return Compensator(form, spec.loop.rate_hz, schedule=spec.reference.over_time(1), **spec.identity)

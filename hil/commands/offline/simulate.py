@@ -8,10 +8,12 @@ import typer
 from hil.commands import _emulated, _shared
 from hil.output.console import note
 
+STEP = {"kind": "failure", "value": 1}  # an actuator that gives 1, whatever it is told
+
 
 def command(
     target: _shared.Target,
-    open_loop: Annotated[bool, typer.Option("--open-loop", help="Hold u at u_safe.")] = False,
+    open_loop: Annotated[bool, typer.Option("--open-loop", help="Run the plant alone.")] = False,
     duration: Annotated[float | None, typer.Option(help="Seconds. Default: from the plant's times.")] = None,
     rate: _emulated.Rate = None,
     model: _emulated.Model = None,
@@ -24,17 +26,20 @@ def command(
 ) -> None:
     """Simulate the closed loop, and draw the state, the observer's error and the signals."""
     from hil.emulator.faults.scenario import never_started, read_scenario
-    from hil.simulation.closed_loop import default_duration, simulate
+    from hil.simulation.closed_loop import default_duration, is_unexcited, simulate
     from hil.targets import Target
 
     source = Target(target, rate)
     spec = _emulated.emulated_spec(source, model, refine)
     faults = read_scenario(scenario, spec or source.compensator, seed)
     compensator = None if open_loop and spec and not source.is_stored else source.compensator
+    stepped = spec is not None and compensator is None and is_unexcited(spec, faults)
+    if stepped:
+        faults = read_scenario({"faults": [STEP]}, spec, seed)
     result = simulate(spec, compensator, duration, scenario=faults, open_loop=open_loop, snapshots=401)
     for sentence in never_started(faults, result.rate_hz, duration or default_duration(spec)).values():
         note(sentence)
-    summary = {**result.summary(), "open_loop": open_loop, "plots": []}
+    summary = {**result.summary(), "open_loop": open_loop, "step_response": stepped, "plots": []}
     if compensator and not open_loop:
         summary["realisation"] = compensator.notes.get("selection", {}).get("reason")
         summary["verdict"] = compensator.verdict
@@ -54,6 +59,8 @@ def _describe(summary: dict[str, Any]) -> str:
         f"{summary['name']}: {summary['duration']:g} s in {loop} loop, against the {summary['model']} model",
         "plant norm: {initial:.3g} at first, {peak:.3g} at its peak, {final:.3g} at the end".format(**norm),
     ]
+    if summary["step_response"]:
+        lines.insert(1, "the file gives no initial state and no fault, so each input steps to 1 at t = 0")
     if error:
         lines.append(f"observer error: {error['peak']:.3g} at its peak, {error['final']:.3g} at the end")
     lines += filter(None, [summary.get("realisation"), (summary.get("verdict") or {}).get("reason")])

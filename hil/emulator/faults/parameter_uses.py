@@ -30,6 +30,8 @@ class ParameterUses:
     def of_plant(self, fixed: Collection[str] = ()) -> set[str]:
         """The names that the emulated plant and its initial state depend on."""
         sections = [self.document.get(key) for key in ("plant", "linear_plant", "emulator")]
+        x0 = self.document.get("emulator", {}).get("x0")
+        sections += x0.values() if isinstance(x0, Mapping) else ()  # a segment may be named like a keyword
         return self.of([*sections, "length"] if "plant" in self.document else sections, fixed)
 
     def designed_with(self, name: str) -> str | None:

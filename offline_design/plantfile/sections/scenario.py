@@ -149,7 +149,7 @@ class DeadTime(Fault):
 
 
 class Disturbance(Fault):
-    """Adds `value` and white noise of `std` to u ("input"), to x2(0) ("far_end") or to xi' ("ode").
+    """Adds `value` and white noise of `std` to u ("input"), to waves ("far_end") or to xi' ("ode").
 
     With `frequency_hz`, `value` is the amplitude of a sine that begins at `start`.
     """
