@@ -32,6 +32,7 @@ void pdl_start(void) {
         .identity = PDL_IDENTITY,
         .rate_hz = PDL_RATE_HZ,
         .max_watchdog_us = PDL_MAX_WATCHDOG_US,
+        .converter_delay_us = PDL_CONVERTER_DELAY_US,
         .u_safe = PDL_U_SAFE,
         .u_min = PDL_U_MIN,
         .u_max = PDL_U_MAX,

@@ -9,7 +9,7 @@ from typing import Any
 
 from firmware_bridge.errors import FirmwareError
 from firmware_bridge.generate import c_text
-from firmware_bridge.generate.boards import Board
+from firmware_bridge.generate.boards import BOARDS, Board
 from firmware_bridge.generate.precision import float_error
 from firmware_bridge.generate.roles import Channels, ControllerRole, RigRole, Role, multiply_adds
 from firmware_bridge.wire.link import STANDARD_BAUDS, baud_needed
@@ -31,6 +31,7 @@ class Footprint:
     baud_needed: int
     float_error: float | None
     warnings: tuple[str, ...] = ()
+    converter_delay_us: int = 0
 
 
 def settings_of(folder: Path, board: Board) -> dict[str, Channels]:
@@ -39,6 +40,16 @@ def settings_of(folder: Path, board: Board) -> dict[str, Channels]:
         return c_text.read_settings((folder / board.library / "pdl_settings.h").read_text("latin-1"))
     except OSError:
         return {}
+
+
+def _is_for(folder: Path, board: Board) -> bool:
+    """Whether `folder` was written for `board`. One of release 0.1 has no mark, so its files must tell."""
+    if not (folder / board.library / "pdl_settings.h").is_file():
+        return False
+    if marks := settings_of(folder, board).keys() & {other.mark for other in BOARDS.values()}:
+        return board.mark in marks
+    foreign = {"cortex-m": ("posix.c",), "host": ("mps2.c", "mps2.ld", "startup.c"), "arduino": ()}
+    return board.name in foreign and not any((folder / name).exists() for name in foreign[board.name])
 
 
 @dataclass(frozen=True)
@@ -133,8 +144,8 @@ class Firmware:
         if board.uart is None or board.uart.can_make(self.baud):
             return
         if renewed and (renewed / board.library).is_dir():
-            theirs, ours = (place / board.uart.source for place in (renewed, HERE / "ports" / board.name))
-            if not theirs.is_file() or theirs.read_bytes() != ours.read_bytes():
+            theirs = renewed / board.uart.source
+            if not theirs.is_file() or theirs.read_text("latin-1") != board.port_files()[board.uart.source]:
                 return
         near = min(
             filter(board.uart.can_make, STANDARD_BAUDS), key=lambda b: (b < self.baud, abs(b - self.baud))
@@ -147,6 +158,7 @@ class Firmware:
     def _defines(self) -> dict[str, Any]:
         terms = self.terms
         defines: dict[str, Any] = {
+            self.board.mark: 1,
             "BAUD": f"{self.baud}ul",
             "RATE_HZ": float(terms.rate_hz),
             "N_Y": terms.n_y,
@@ -170,6 +182,7 @@ class Firmware:
             # No host may loosen a rig's watchdog. A model must allow the long one of lockstep.
             longest_us = terms.watchdog_us if isinstance(self.role, RigRole) else 0
             defines |= {"IDENTITY": f"{self.identity:#010x}ul", "MAX_WATCHDOG_US": f"{longest_us}ul"}
+            defines["CONVERTER_DELAY_US"] = 0  # unless `more_defines` has a rig's
         if not isinstance(self.role, RigRole):
             defines["REAL"] = "double" if self.double else "float"
         return defines | self.role.defines() | self.more_defines
@@ -201,10 +214,8 @@ class Firmware:
             ) from error
 
     def _create(self, folder: Path, files: dict[str, str]) -> None:
-        ports, scratch = HERE / "ports", folder.with_name(f".{secrets.token_hex(6)}")
-        port = ports / self.board.name
-        contents = {str(p.relative_to(port)): p.read_text() for p in port.rglob("*") if p.is_file()}
-        contents |= {name: (ports / name).read_text() for name in self.board.extras}
+        scratch = folder.with_name(f".{secrets.token_hex(6)}")
+        contents = self.board.port_files()
         contents |= {f"{self.board.library}/{name}": text for name, text in files.items()}
         try:
             for name, text in contents.items():
@@ -220,9 +231,7 @@ class Firmware:
 
     def _renew(self, folder: Path, files: dict[str, str]) -> None:
         library = folder / self.board.library
-        others = (HERE / "ports").glob("*/*")
-        foreign = {p.name for p in others} - {p.name for p in (HERE / "ports" / self.board.name).iterdir()}
-        if not (library / "pdl_settings.h").is_file() or any((folder / name).exists() for name in foreign):
+        if not _is_for(folder, self.board):
             raise FirmwareError(
                 f"{folder}: is not a firmware folder for the {self.board.name} board; "
                 "give its --board, or name another folder with -o"

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from offline_design.plantfile.spec import Spec
 
 MAX_STATES = 2000  # of a closed loop whose poles are found, which takes cubic time
+LONGEST_DELAY_US = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class Options:
     duration: float = math.inf
     sensor_max_counts: int | None = None
     actuator_max_counts: int | None = None
+    converter_delay_us: int | None = None
+    waive_watchdog: bool = False
 
     def __post_init__(self) -> None:
         for name, allowed in (
@@ -67,6 +70,13 @@ class Options:
         has_counts = (self.sensor_max_counts, self.actuator_max_counts) != (None, None)
         if self.role != "io" and (self.sensors or self.actuators or has_counts):
             raise InputError("--sensor, --actuator and their max-counts: belong to --role io; leave them out")
+        delay_us = self.converter_delay_us
+        if delay_us is not None and (self.role != "io" or not 0 <= delay_us <= LONGEST_DELAY_US):
+            raise InputError(
+                f"--converter-delay-us: is {delay_us}; give 0 to {LONGEST_DELAY_US}, and only to --role io"
+            )
+        if self.waive_watchdog and not BOARDS[self.board].is_arduino:
+            raise InputError(f"--waive-watchdog: the {self.board} port has its watchdog; leave it out")
 
 
 def _rig(
@@ -91,7 +101,11 @@ def _rig(
         ranges=list(zip(limits.u_min, limits.u_max, limits.u_safe, strict=True)),
     )
     rig = RigRole(sensors.scale, sensors.offset, actuators.scale, actuators.offset, actuators.max_counts)
-    return rig, sensors.defines() | actuators.defines(), warnings(sensors, actuators, limits)
+    delay_us = options.converter_delay_us
+    if delay_us is None:
+        delay_us = int(earlier.get("CONVERTER_DELAY_US", (board.pwm_period_us,))[0])
+    defines = sensors.defines() | actuators.defines() | {"CONVERTER_DELAY_US": delay_us}
+    return rig, defines, warnings(sensors, actuators, limits)
 
 
 def _controller(compensator: Compensator) -> ControllerRole:
@@ -190,6 +204,9 @@ def write_firmware(
         role = ModelRole(plant.A, plant.B, plant.C, plant.D, plant.x0, np.array(limits.u_safe))
     else:
         raise InputError(f"{compensator.name}: holds no plant to put on a board; name a plant file")
+    if options.waive_watchdog:
+        defines["WATCHDOG_WAIVED"] = 1
+        warned += ("The watchdog is waived: on a core that has none here, a hang leaves the actuators on.",)
     firmware = Firmware(
         BOARDS[options.board],
         role,
@@ -210,7 +227,7 @@ def write_firmware(
         firmware.write(folder, update)
     except FirmwareError as error:
         raise InputError(f"{compensator.name}: {error}") from error
-    return replace(footprint, warnings=warned)
+    return replace(footprint, warnings=warned, converter_delay_us=defines.get("CONVERTER_DELAY_US", 0))
 
 
 def describe(footprint: Footprint, folder: Path, options: Options, rate_hz: float) -> str:
@@ -226,6 +243,10 @@ def describe(footprint: Footprint, folder: Path, options: Options, rate_hz: floa
     ]
     if footprint.step_us:
         lines[3] += f"; about {footprint.step_us / 1e3:.3g} ms a tick"
+    if options.role == "io":
+        lines.append(
+            f"  delay  {footprint.converter_delay_us} us declared for the converters and their filters"
+        )
     if footprint.float_error is not None:
         lines.append(f"  float  off by {footprint.float_error:.1e} of the peak on a test signal")
     return "\n".join([*lines, *footprint.warnings])

@@ -23,7 +23,7 @@ from hil.emulator.serving.record import EmulatorRecord
 from runtime.compensator import Compensator
 from runtime.compensator.discrete_plant import DiscretePlant
 
-BOARDS = ("host", "cortex-m", "arduino")
+BOARDS = ("host", "cortex-m", "stm32f4", "arduino")
 
 
 @functools.cache
@@ -94,10 +94,10 @@ class RunningBoard:
 
 
 @contextmanager
-def running(folder, port=None, **environment):
+def running(folder, port=None, options=(), **environment):
     """The board, on a new pseudo-terminal or joined to `port`. It must still be running at the end."""
     recipe = make(folder, "-n", "emulate", *([f"PORT={port}"] if port else []))
-    command = shlex.split(recipe.replace("\\\n", " ").splitlines()[-1])
+    command = shlex.split(recipe.replace("\\\n", " ").splitlines()[-1]) + list(options)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with subprocess.Popen(command, cwd=folder, bufsize=0, env=os.environ | environment, **pipes) as process:
         held = None

@@ -1,5 +1,5 @@
 # make                    builds build/firmware.hex for an Arduino Uno
-# make upload PORT=PATH   flashes it with avrdude
+# make upload PORT=PATH   flashes it with avrdude; add UPLOAD_BAUD=57600 for a Nano with the old bootloader
 # make emulate            runs it under simavr, and names the pseudo-terminal of its UART
 # make emulate PORT=PATH  joins its UART to that port instead
 #
@@ -16,6 +16,7 @@ AS_CXX = avr-g++ $(FLAGS) -std=gnu++11 -fno-exceptions -fno-threadsafe-statics -
 # The flash beside the bootloader, and the RAM less 384 bytes of stack.
 FLASH_BYTES = 32256
 RAM_BYTES = 1664
+UPLOAD_BAUD = 115200
 
 HEADERS = $(wildcard $(LIBRARY)/*.h)
 OURS = $(patsubst $(LIBRARY)/%,build/%.o,$(wildcard $(LIBRARY)/*.c $(LIBRARY)/*.cpp)) build/firmware.ino.o
@@ -53,7 +54,8 @@ emulate: build/simulator build/firmware.elf
 	$^ $(if $(PORT),'$(PORT)')
 
 upload: build/firmware.hex
-	avrdude -p atmega328p -c arduino -b 115200 -P '$(PORT)' -U flash:w:$<:i
+	$(if $(PORT),,$(error name the board's port, as in: make upload PORT=/dev/ttyACM0))
+	avrdude -p atmega328p -c arduino -b $(UPLOAD_BAUD) -P '$(PORT)' -U flash:w:$<:i
 
 clean:
 	rm -rf build

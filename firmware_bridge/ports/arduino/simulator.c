@@ -2,19 +2,20 @@
  *
  * Pins 9 and 10 are wired back to A0 and A1 through an ideal filter. SIGUSR1 is the reset button.
  * With PDL_TRACE set it prints, against simulated microseconds, each delimiter on the UART, each change of
- * duty and each new depth of the stack. */
+ * duty and each new depth of the stack. PDL_BOOTLOADER may name a .hex file, which then runs after each reset. */
 #define _GNU_SOURCE
 #include <signal.h>
 #include <simavr/avr_adc.h>
 #include <simavr/avr_uart.h>
 #include <simavr/sim_avr.h>
 #include <simavr/sim_elf.h>
+#include <simavr/sim_hex.h>
 #include <time.h>
 
 #include "terminal.h"
 
 enum { CYCLES_PER_US = 16, SLICE_US = 100, SUPPLY_MV = 5000 };
-enum { PORTB = 0x25, TCCR1A = 0x80, OCR1A = 0x88, TIMSK0 = 0x6E };
+enum { PORTB = 0x25, TCCR1A = 0x80, OCR1A = 0x88, TIMSK0 = 0x6E, WDTCSR = 0x60, WDIE = 0x40, WDIF = 0x80 };
 
 static avr_t *avr;
 static int uart, uart_has_room = 1, tracing;
@@ -64,6 +65,14 @@ static void watch_stack(void) {
         trace("stack", deepest = depth);
 }
 
+/* The chip resets if the watchdog's interrupt is not taken before its next time-out. simavr would only raise the
+ * interrupt again, so one that has waited for a millisecond is turned off here. */
+static void escalate_watchdog(void) {
+    static int waited_us;
+    waited_us = avr->data[WDTCSR] & WDIF ? waited_us + SLICE_US : 0;
+    if (waited_us > 1000) avr->data[WDTCSR] &= ~WDIE;
+}
+
 /* Time lost to a stall of the PC is not made up, or the firmware would see the host fall silent. */
 static void pace(void) {
     static int64_t due_us;
@@ -79,6 +88,18 @@ static void make_uart_plain(void) {
     avr_ioctl(avr, AVR_IOCTL_UART_SET_FLAGS('0'), &flags);
 }
 
+static void load_bootloader(const char *path) {
+    uint32_t size, start;
+    uint8_t *code = read_ihex_file(path, &size, &start);
+    if (!code || start + size > avr->flashend + 1) {
+        fprintf(stderr, "%s: is not a bootloader for this chip\n", path);
+        exit(2);
+    }
+    avr_loadcode(avr, code, size, start);
+    avr->codeend = avr->flashend;
+    avr->pc = avr->reset_pc = start;
+}
+
 int main(int count, char **arguments) {
     static elf_firmware_t firmware;
     if (count < 2 || elf_read_firmware(arguments[1], &firmware)) {
@@ -90,7 +111,7 @@ int main(int count, char **arguments) {
     firmware.frequency = CYCLES_PER_US * 1000000;
     firmware.vcc = firmware.avcc = firmware.aref = SUPPLY_MV;
     avr_load_firmware(avr, &firmware);
-    make_uart_plain();
+    if (getenv("PDL_BOOTLOADER")) load_bootloader(getenv("PDL_BOOTLOADER"));
     avr_irq_register_notify(uart_line(UART_IRQ_OUTPUT), on_byte_sent, NULL);
     avr_irq_register_notify(uart_line(UART_IRQ_OUT_XON), on_flow, avr);
     avr_irq_register_notify(uart_line(UART_IRQ_OUT_XOFF), on_flow, NULL);
@@ -102,14 +123,17 @@ int main(int count, char **arguments) {
         if (reset_pressed) {
             reset_pressed = 0;
             avr_reset(avr);
-            make_uart_plain();
-            uart_has_room = 1;
         }
         for (avr_cycle_count_t end = avr->cycle + SLICE_US * CYCLES_PER_US; avr->cycle < end;) {
+            if (avr->pc == avr->reset_pc) { /* by the button or by the watchdog */
+                make_uart_plain();
+                uart_has_room = 1;
+            }
             int state = avr_run(avr);
             if (state == cpu_Done || state == cpu_Crashed) return 1;
             if (tracing) watch_stack();
         }
+        escalate_watchdog();
         feed_uart();
         wire_back(0);
         wire_back(1);

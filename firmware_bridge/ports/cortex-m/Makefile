@@ -9,7 +9,7 @@ SOURCES = $(wildcard *.c src/*.c)
 UART = $(if $(PORT),serial$(COMMA)path=$(realpath $(PORT)),pty)
 COMMA = ,
 
-build/firmware.elf: $(SOURCES) $(wildcard *.h src/*.h) mps2.ld
+build/firmware.elf: $(SOURCES) $(wildcard *.h *.ld src/*.h)
 	mkdir -p build
 	$(CROSS)gcc $(FLAGS) $(SOURCES) -nostartfiles --specs=nano.specs -Tmps2.ld -Wl,--gc-sections -o $@
 	$(CROSS)objcopy -O binary $@ build/firmware.bin

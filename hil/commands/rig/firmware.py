@@ -56,7 +56,12 @@ def write(
             metavar="io|plant|controller", help="Sensors and actuators, the plant, or the controller."
         ),
     ] = "io",
-    board: Annotated[str, typer.Option(metavar="cortex-m|arduino|host", help="The port.")] = "cortex-m",
+    board: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="cortex-m, stm32f4, arduino, teensy4, uno-r4, esp32, stm32duino or host."
+        ),
+    ] = "cortex-m",
     precision: Annotated[
         str, typer.Option(metavar="float|double", help="Of a model or controller.")
     ] = "float",
@@ -78,6 +83,16 @@ def write(
     actuator: Calibrations = None,
     sensor_max_counts: MaxCounts = None,
     actuator_max_counts: MaxCounts = None,
+    converter_delay_us: Annotated[
+        int | None,
+        typer.Option(
+            metavar="US",
+            help="The delay of the converters and their filters. Default: one period of the PWM.",
+        ),
+    ] = None,
+    waive_watchdog: Annotated[
+        bool, typer.Option("--waive-watchdog", help="Let an Arduino core with no known watchdog compile.")
+    ] = False,
     update: Annotated[
         bool, typer.Option("--update", help="Renew a folder's pdl_* files only, keeping its calibration.")
     ] = False,
@@ -89,7 +104,17 @@ def write(
 
     calibrations = _pairs("--sensor", sensor), _pairs("--actuator", actuator)
     options = firmware.Options(
-        role, board, precision, baud, clock, *calibrations, duration, sensor_max_counts, actuator_max_counts
+        role,
+        board,
+        precision,
+        baud,
+        clock,
+        *calibrations,
+        duration,
+        sensor_max_counts,
+        actuator_max_counts,
+        converter_delay_us,
+        waive_watchdog,
     )
     compensator, plant = firmware.ingredients(Target(target, rate), role, states)
     footprint = firmware.write_firmware(compensator, output, options, plant, update)

@@ -158,6 +158,9 @@ def companion(poles):
         (small_loop(), {"board": "arduino", "baud": 230400}, "run at 222222 baud, .* such as 250000"),
         (small_loop(), {"board": "arduino", "baud": 3000000}, "run at 2000000 baud, .* such as 2000000"),
         (small_loop(), {"baud": 3000000}, "run at 1562500 baud, .* such as 1000000"),
+        (small_loop(), {"board": "stm32f4", "baud": 3000000}, "run at 2625000 baud"),
+        (small_loop(), {"converter_delay_us": -1}, "--converter-delay-us: is -1; give 0 to"),
+        (small_loop(), {"waive_watchdog": True}, "the cortex-m port has its watchdog"),
         (small_loop(), {"duration": 1}, "only to a controller"),
         (small_loop(), {"role": "pilot"}, "choose one of io, plant, controller"),
     ],
@@ -211,6 +214,25 @@ def test_an_update_keeps_the_converters_unless_they_are_given_again(tmp_path):
     assert written(actuators=[(1, -9)])[0]["ACTUATOR_SCALE"] == (1, 1)
     with pytest.raises(InputError, match=r"calibrated for 2 channel\(s\), not 1; give it again"):
         written(big(1))
+
+
+def test_a_rig_declares_its_pwm_or_the_delay_given_and_an_update_keeps_it(tmp_path):
+    def declared(**options):
+        write_firmware(small_loop(), tmp_path, Options(board="arduino", **options), update=True)
+        return settings_of(tmp_path, BOARDS["arduino"])["CONVERTER_DELAY_US"][0]
+
+    assert [declared(), declared(converter_delay_us=0), declared()] == [2040, 0, 0]
+
+
+def test_a_folder_of_the_first_release_is_renewed_for_its_own_board_only(tmp_path):
+    write_firmware(small_loop(), tmp_path, Options())
+    settings = tmp_path / "src/pdl_settings.h"
+    settings.write_text(settings.read_text().replace("#define PDL_FOR_CORTEX_M 1", ""))
+    for board in ("host", "stm32f4"):
+        with pytest.raises(InputError, match=f"not a firmware folder for the {board} board"):
+            write_firmware(small_loop(), tmp_path, Options(board=board), update=True)
+    write_firmware(small_loop(), tmp_path, Options(), update=True)
+    assert "FOR_CORTEX_M" in settings_of(tmp_path, BOARDS["cortex-m"])
 
 
 def test_a_range_of_y_that_the_sensor_cannot_leave_is_warned_of(tmp_path):

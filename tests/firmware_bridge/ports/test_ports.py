@@ -17,7 +17,7 @@ from firmware_bridge.conformance.checks import CHECKS, check
 from firmware_bridge.conformance.probe import Probe
 from firmware_bridge.wire._wire import Decoder
 from firmware_bridge.wire.link import Link
-from firmware_bridge.wire.messages import Flags, Reason, State, Type
+from firmware_bridge.wire.messages import Flags, Message, Reason, State, Type
 from hil.boards.firmware import Options, write_firmware
 from hil.emulator.serving.process import EmulatorProcess
 from hil.host import jitter
@@ -86,6 +86,13 @@ def test_counts_become_plant_units_both_ways(name):
     assert sample.flags & Flags.CLAMPED
 
 
+def test_an_uno_tells_the_delay_of_its_pwm():
+    with running(small_firmware("arduino", "io")[0]) as board, Link(board.port) as link:
+        probe = Probe(link, 0, SLACK_S)
+        probe.begin()
+        assert probe.ask(Message(Type.QUERY, link.session), Type.TRAITS).values[0] == 2040
+
+
 def test_a_16_bit_actuator_has_all_its_counts_and_a_short_watchdog_can_be_timed(tmp_path):
     options = Options(
         "io", "host", sensors=[(1, 0)], actuators=[(20 / 65535, -10)], actuator_max_counts=65535
@@ -112,7 +119,8 @@ def test_rounding_to_a_count_never_crosses_a_limit(tmp_path):
 
 @pytest.mark.parametrize("role", ["io", "plant", "controller"])
 @pytest.mark.parametrize(
-    ("name", "tool", "stack"), [("arduino", "avr", 384), ("cortex-m", "arm-none-eabi", 2048)]
+    ("name", "tool", "stack"),
+    [("arduino", "avr", 384), ("cortex-m", "arm-none-eabi", 2048), ("stm32f4", "arm-none-eabi", 2048)],
 )
 def test_the_footprint_covers_the_real_build(name, tool, stack, role):
     folder, footprint = small_firmware(name, role)

@@ -2,7 +2,7 @@
 #include <stdint.h>
 #include <string.h>
 
-#include "mps2.h"
+#include "cortex.h"
 
 #define AIRCR (*(volatile uint32_t *)0xE000ED0Cu)
 #define CPACR (*(volatile uint32_t *)0xE000ED88u)
@@ -20,19 +20,16 @@ void on_reset(void) {
     main();
 }
 
-/* A fault resets the board, which applies the safe input and tells the host. */
+/* A fault or an NMI resets the board, which applies the safe input and tells the host. */
 static void on_fault(void) {
     AIRCR = 0x05FA0004u;
     for (;;) {
     }
 }
 
+void on_systick(void) __attribute__((weak, alias("on_fault")));
+
 __attribute__((section(".vectors"), used)) static const struct {
     void *stack;
     void (*core[15])(void);
-    void (*device[IRQ_COUNT])(void);
-} vectors = {
-    stack_top,
-    {on_reset, on_fault, on_fault, on_fault, on_fault, on_fault},
-    {[IRQ_UART_RECEIVED] = on_uart_received, [IRQ_UART_SENT] = on_uart_sent, [IRQ_ALARM] = on_alarm},
-};
+} vectors = {stack_top, {on_reset, on_fault, on_fault, on_fault, on_fault, on_fault, [14] = on_systick}};
