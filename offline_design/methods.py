@@ -21,6 +21,8 @@ def discretise(spec: Spec, gains: Gains | None = None) -> Compensator:
     """
     judge = Judge(spec)
     compensator = _given(spec) if gains is None else realise(spec, gains, judge)
+    with located(f"{spec.source}: "):
+        compensator = spec.reference.limited(compensator)
     return replace(compensator, verdict=judge.verdict(compensator).as_dict())
 
 

@@ -109,7 +109,7 @@ def _rig(
 
 
 def _controller(compensator: Compensator) -> ControllerRole:
-    form, schedule = compensator.state_space("a controller on a board"), compensator.schedule
+    form, schedule = compensator.state_space("a controller on a board"), compensator.ramped_schedule
     knots = np.column_stack([schedule.times, schedule.values]) if schedule else np.zeros((1, 1 + form.n_r))
     matrices = {
         field.name: getattr(form, field.name) for field in fields(ControllerRole) if field.name[0].isupper()

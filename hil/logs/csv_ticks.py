@@ -71,7 +71,7 @@ def _records(values: dict[str, NDArray[np.float64]], c: Compensator, done: int) 
     for field in ("y", "u", "applied"):
         records[field] = values.get(field, np.nan)
     records["reference"] = values.get(
-        "reference", c.schedule(records["tick"] / c.rate_hz) if c.schedule else 0
+        "reference", schedule(records["tick"] / c.rate_hz) if (schedule := c.ramped_schedule) else 0
     )
     for field in values.keys() & {"t", "u", "reference", "state", *FLAGS}:
         if len(blank := np.flatnonzero(np.isnan(values[field]).any(axis=1))):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from runtime.errors import InputError
@@ -69,9 +69,15 @@ def time_rows(times: Mapping[str, Any]) -> dict[str, str]:
     return {title: _percentiles(times[key]) for key, title in TIMES.items() if key in times}
 
 
+def out_of_reach_words(inputs: Sequence[str]) -> str:
+    return f"out of reach: {', '.join(inputs)} at a limit"
+
+
 def trouble_rows(status: Mapping[str, Any]) -> dict[str, str]:
-    """Bad frames, if there were any, and the log."""
+    """A set point that is out of reach and bad frames, if there are any, and the log."""
     rows = {}
+    if inputs := status.get("out_of_reach"):  # a loop of release 0.1 does not tell
+        rows["set point"] = out_of_reach_words(inputs)
     if trouble := [f"{status['link'][key]} {key}" for key in ("damaged", "unsent") if status["link"][key]]:
         rows["frames"] = ", ".join(trouble)
     if log := status["log"]:

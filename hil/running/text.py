@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 REFRESH_S = 0.25
 _STYLES = {"idle": "black on yellow", "armed": "black on green", "safe": "bold white on red"}
-_LIVE_ROWS = ("y", "u", "demand", "reference", "ticks", "wake-up", "frames")
+_LIVE_ROWS = ("y", "u", "demand", "reference", "set point", "ticks", "wake-up", "frames")
 
 
 def live_lines(loop: Loop, socket: Path | None = None) -> "Text":

@@ -61,7 +61,7 @@ cdef class VirtualLoop:
         self.tripped_at, self.max_in_a_row = -1, limits.max_consecutive_missed
         self.max_missed = INT64_MAX if limits.max_missed is None else limits.max_missed
         if compensator:
-            self.stepper, self.schedule = compensator.stepper, compensator.schedule
+            self.stepper, self.schedule = compensator.stepper, compensator.ramped_schedule
             self.n_r, self.latency, self.rate_hz = self.stepper.n_r, self.stepper.latency, compensator.rate_hz
             self.limits = np.array([limits.u_min, limits.u_max, np.divide(limits.u_rate_max, self.rate_hz)])
             terms = make_terms(self.n_y, self.n_u, self.rate_hz, self.latency, "lockstep", limits.watchdog_s)

@@ -199,7 +199,7 @@ def simulate(
     columns = np.hsplit(table[: loop.rows], np.cumsum(widths[:-1]))
     tick, norm, y, measured, u, delivered, r, missed, xi, outputs = columns
     t = tick[:, 0] / rate_hz
-    quiet_from = last_change(chosen, running.schedule if running else None, t[-1])
+    quiet_from = last_change(chosen, running.ramped_schedule if running else None, t[-1])
     counts = {key: getattr(loop, key) for key in ("lost", "late", "limited", "missed")}
     return Simulation(
         *(

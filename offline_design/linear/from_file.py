@@ -43,7 +43,7 @@ def given_controller(
     if loop.realisation == "delay_line" or loop.states:
         raise PlantError("loop: realisation and states are for a designed compensator; remove them")
     if reference.outputs or reference.integrates:
-        raise PlantError("reference: a [controller] takes only value, schedule and interpolation")
+        raise PlantError("reference: a [controller] takes only value, schedule, interpolation and the limits")
     tables = dict(tables)
     keys |= {"latency_ticks": loop.latency_ticks, "limits": loop.limits}
     given = {key: value for key, value in section if value is not None}
@@ -96,13 +96,10 @@ def read_linear(
                 plant = replace(plant, x0=x0)  # type: ignore[arg-type]
         elif x0 is not None:
             raise PlantError("emulator.x0: there is no plant to start; add a [linear_plant], or remove it")
-        compensator = given_controller(
-            ControllerSection.read("controller", document["controller"], scope),
-            loop,
-            ReferenceSection.read("reference", document.get("reference", {}), scope),
-            source,
-            tables,
-            plant=plant,
+        controller = ControllerSection.read("controller", document["controller"], scope)
+        reference = ReferenceSection.read("reference", document.get("reference", {}), scope)
+        compensator = reference.limited(
+            given_controller(controller, loop, reference, source, tables, plant=plant)
         )
         counts = {"y": compensator.n_y, "u": compensator.n_u, "w": 0, "xi": plant.n_states if plant else 0}
         signals = Signals.of(read_signals(document.get("signals", {})), **counts).as_dict()

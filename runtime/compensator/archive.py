@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from runtime.errors import InputError
 from runtime.files.signatures import COMPENSATOR_FORMAT
 
-VERSION = 1
+VERSION = 2  # the newest that can be read; a file has the lowest that holds all of it
 MAX_BYTES = 256 << 20
 MAX_MEMBERS = 256
 
@@ -28,7 +28,7 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, Runtim
 def pack(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
     """The file's bytes, which depend on the contents alone."""
     text = json.dumps(
-        {"format": COMPENSATOR_FORMAT, "version": VERSION, **header, "arrays": list(arrays)}, default=_plain
+        {"format": COMPENSATOR_FORMAT, "version": 1, **header, "arrays": list(arrays)}, default=_plain
     )
     members = {_HEADER: np.frombuffer(text.encode(), dtype=np.uint8), **arrays}
     buffer = io.BytesIO()

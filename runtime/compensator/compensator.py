@@ -16,6 +16,7 @@ from runtime.compensator.discrete_plant import DiscretePlant
 from runtime.compensator.kernels._stepper import Schedule, Stepper, TrackingStepper, run_ticks
 from runtime.compensator.limits import Limits
 from runtime.compensator.realisation import Array, ComplexArray, Realisation, checked
+from runtime.compensator.set_point_limits import SetPointLimits
 from runtime.compensator.signals import following_y, named_signals
 from runtime.compensator.state_space import StateSpace, require_state_space
 from runtime.compensator.tracking import Tracking
@@ -57,6 +58,7 @@ class Compensator:
     tracking: Tracking | None = None
     schedule: Schedule | None = None  # the reference over time; none means zero
     plant_model: DiscretePlant | None = None  # what a matched emulator runs
+    reference_limits: dict[str, Any] = field(default_factory=dict)  # r_min, r_max and r_rate_max
 
     def __post_init__(self) -> None:
         if not 0 < checked("rate_hz", self.rate_hz) < math.inf:
@@ -76,6 +78,10 @@ class Compensator:
             limits = Limits.read(self.limits, self.n_y, self.n_u, self.rate_hz, self.latency_ticks)
         except InputError as error:
             raise InputError(f"limits.{error}") from None
+        try:
+            self.set_point_limits = SetPointLimits.read(self.reference_limits, self.n_r, self.schedule)
+        except InputError as error:
+            raise InputError(f"reference.{error}") from None
         bounds = np.array([limits.u_min, limits.u_max])
         self._bounds = bounds if np.isfinite(bounds).any() else None
         self._tick = 0
@@ -126,6 +132,11 @@ class Compensator:
     def latency_ticks(self) -> int:
         return self.form.latency
 
+    @property
+    def ramped_schedule(self) -> Schedule | None:
+        """The reference over time as it is followed: `schedule`, at no more than r_rate_max."""
+        return self.set_point_limits.ramped(self.schedule)
+
     @cached_property
     def stepper(self) -> Stepper:
         """The compiled object that holds the running state. One thread at a time may drive it."""
@@ -173,13 +184,14 @@ class Compensator:
         """The commands (ticks, n_u), within u_min and u_max, for the measurements `Y` (ticks, n_y).
 
         It goes on from the present state. A tick is lost if `lost` marks it or its y is not finite.
-        `reference` defaults to the schedule. `applied` is the input really held over each tick (NaN: the
-        queued command). `commanded` is what was really sent; given that, u is returned before any limit.
+        `reference` is taken as it is, and defaults to the ramped schedule. `applied` is the input really held
+        over each tick (NaN: the queued command). `commanded` is what was really sent; given that, u is
+        returned before any limit.
         """
         Y = _rows("y", Y, None, self.n_y)
         ticks = len(Y)
-        if reference is None and self.schedule:
-            reference = self.schedule((self._tick + np.arange(ticks)) / self.rate_hz)
+        if reference is None and (schedule := self.ramped_schedule):
+            reference = schedule((self._tick + np.arange(ticks)) / self.rate_hz)
         if lost is not None and np.shape(lost) != (ticks,):
             raise InputError(f"lost: has shape {np.shape(lost)}; it needs one flag for each of {ticks} ticks")
         U = run_ticks(
@@ -245,6 +257,8 @@ class Compensator:
         if self.schedule:
             arrays |= {"schedule.times": self.schedule.times, "schedule.values": self.schedule.values}
         header = {key: getattr(self, key) for key in _HEADER_TYPES}
+        if self.reference_limits:  # a release that would not keep them must refuse the file
+            header |= {"version": 2, "reference_limits": self.reference_limits}
         return archive.pack({"realisation": self.realisation, **header}, arrays)
 
     @classmethod
@@ -266,6 +280,7 @@ class Compensator:
                 tracking=_part(Tracking, arrays, "tracking"),
                 schedule=_part(Schedule, arrays, "schedule"),
                 plant_model=_part(DiscretePlant, arrays, "plant"),
+                reference_limits=dict(header.get("reference_limits", {})),
                 **{key: header.get(key) for key in _HEADER_TYPES},  # type: ignore[arg-type]
             )
         except (ValueError, TypeError, LookupError, AttributeError) as error:

@@ -41,12 +41,12 @@ class Limits:
         watchdog_s = _watchdog(given.get("watchdog_s"), rate_hz, latency_ticks)
         in_a_row = _count(given, "max_consecutive_missed")
         limits = cls(
-            u_min=_channels(given, "u_min", n_u, -math.inf),
-            u_max=_channels(given, "u_max", n_u, math.inf),
-            u_safe=_channels(given, "u_safe", n_u, 0.0),
-            u_rate_max=_channels(given, "u_rate_max", n_u, math.inf),
-            y_min=_channels(given, "y_min", n_y, -math.inf),
-            y_max=_channels(given, "y_max", n_y, math.inf),
+            u_min=read_channels(given, "u_min", n_u, -math.inf),
+            u_max=read_channels(given, "u_max", n_u, math.inf),
+            u_safe=read_channels(given, "u_safe", n_u, 0.0),
+            u_rate_max=read_channels(given, "u_rate_max", n_u, math.inf),
+            y_min=read_channels(given, "y_min", n_y, -math.inf),
+            y_max=read_channels(given, "y_max", n_y, math.inf),
             max_missed=_count(given, "max_missed"),
             max_consecutive_missed=round(watchdog_s * rate_hz) if in_a_row is None else in_a_row,
             watchdog_s=watchdog_s,
@@ -82,7 +82,8 @@ class Limits:
 KEYS = tuple(field.name for field in fields(Limits))
 
 
-def _channels(given: Mapping[str, Any], key: str, count: int, default: float) -> Channels:
+def read_channels(given: Mapping[str, Any], key: str, count: int, default: float) -> Channels:
+    """The value of `key` for each of `count` channels. One number serves all."""
     if given.get(key) is None:
         return (default,) * count
     try:
@@ -92,7 +93,7 @@ def _channels(given: Mapping[str, Any], key: str, count: int, default: float) ->
     if values.ndim != 1 or np.isnan(values).any():
         raise InputError(f"{key}: is not a number or a list of numbers; give one, or one for each channel")
     if len(values) not in (1, count):
-        kind = "inputs" if key.startswith("u") else "measurements"
+        kind = {"u": "inputs", "y": "measurements", "r": "references"}[key[0]]
         raise InputError(f"{key}: has {len(values)} values; give one, or one for each of {count} {kind}")
     return tuple(np.broadcast_to(values, count).tolist())
 

@@ -55,7 +55,7 @@ class Control:
         return self._request("stop")
 
     def set_reference(self, values: "ArrayLike | None") -> Status:
-        """Hold this set point from the next tick on. None returns to the compensator's schedule."""
+        """Go to this set point from the next tick on. None returns to the compensator's schedule."""
         import numpy as np
 
         try:

@@ -30,6 +30,7 @@ def full_status(loop: Loop) -> dict[str, Any]:
         "stay": loop.settings.stay,
         "rate_hz": c.rate_hz,
         "swaps": loop.swaps,
+        "out_of_reach": loop.out_of_reach(),
         "signals": {group: c.signals[group] for group in ("y", "u", "r")},
         **{key: newest[key][0].tolist() if len(newest) else None for key in _NEWEST},
         **{name: times.summary() for name, times in loop.histograms.items() if times.count},

@@ -46,7 +46,7 @@ def check_fit(running: Compensator, incoming: Compensator, settings: Settings) -
     wanted = {key: getattr(running, key) for key in ("n_y", "n_u", "n_r", "rate_hz", "latency_ticks")}
     given = {key: getattr(incoming, key) for key in wanted}
     if given == wanted:
-        wanted, given = vars(settings.limits_of(running)), vars(settings.limits_of(incoming))
+        wanted, given = (vars(settings.limits_of(c)) | vars(c.set_point_limits) for c in (running, incoming))
     for group in ("y", "u", "r"):
         for i, pair in enumerate(zip(running.signals[group], incoming.signals[group], strict=False)):
             if all(signal["unit"] for signal in pair):

@@ -30,6 +30,8 @@ HISTORY_S = 60
 HISTORY_TICKS = 60_000  # a slow plant needs more than a minute to warm a compensator
 HISTORY_BYTES = 24_000_000
 TURN_S = 3.0  # the longest that a request waits behind another
+# A set point is out of reach if an input's demand is beyond one limit for this share of the recent ticks.
+SATURATED_SHARE, SATURATED_S, SATURATED_TICKS, MOST_SATURATED_TICKS = 0.9, 1.0, 20, 20_000
 
 _COUNTS = ("ticks", "missed", "lost", "skipped", "held", "limited", "longest_miss", "trips")
 _LINK_COUNTS = ("frames", "damaged", "stale", "unsent")
@@ -180,7 +182,7 @@ class Loop:
             pass
 
     def set_reference(self, values: ArrayLike | None) -> None:
-        """Hold this set point from the next tick on. None returns to the compensator's schedule."""
+        """Go to this set point from the next tick on. None returns to the compensator's schedule."""
         c = self.compensator
         if not c.n_r:
             raise InputError(f"{c.name}: has no set points; add a [reference] section to the plant file")
@@ -191,6 +193,8 @@ class Loop:
         if r.shape != (c.n_r,) or not np.isfinite(r).all():
             names = ", ".join(signal["name"] for signal in c.signals["r"])
             raise InputError(f"{c.name}: the set point is {values!r}; give {c.n_r} finite numbers ({names})")
+        if values is not None and (breach := c.set_point_limits.breach(r)):
+            raise InputError(f"{c.name}: reference.{breach}; the set point stays as it was")
         self._request(
             RequestKind.FOLLOW_SCHEDULE if values is None else RequestKind.SET_REFERENCE, r.tolist()
         )
@@ -262,6 +266,21 @@ class Loop:
             "log": self._recorder.status() if self._recorder else None,
         }
 
+    def out_of_reach(self) -> list[str]:
+        """The inputs that stay at a limit under a set point, which the loop therefore does not reach."""
+        c = self.compensator
+        if not c.n_r or not self._snapshot()["limited"]:
+            return []
+        ticks = min(max(round(SATURATED_S * c.rate_hz), SATURATED_TICKS), MOST_SATURATED_TICKS)
+        records = self.recent(ticks)
+        demand, armed = records["demand"], records["state"] == STATES.index("armed")
+        if armed.sum() < ticks:
+            return []
+        beyond = np.maximum(
+            (demand < self.limits.u_min).mean(axis=0), (demand > self.limits.u_max).mean(axis=0)
+        )
+        return [c.signals["u"][i]["name"] for i in np.flatnonzero(beyond >= SATURATED_SHARE)]
+
     def recent(self, count: int | None = None, since: int = 0) -> Records:
         """The newest records, from tick `since` on and at most `count`, with the fields of a log's."""
         ring = self._telemetry.records
@@ -323,6 +342,7 @@ class Loop:
             "duration": status["t"],
             **{key: status[key] for key in (*_COUNTS, "link", "plant_side", "log")},
             "last_trip": self._describe(trips[-1]) if len(trips) else None,
+            "out_of_reach": self.out_of_reach(),
         }
         if settings.clock != "lockstep":
             summary |= {name: histogram.summary() for name, histogram in self.histograms.items()}

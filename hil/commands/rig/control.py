@@ -47,7 +47,7 @@ def set_point(
     socket: _live.Socket = None,
     as_json: _shared.Json = False,
 ) -> None:
-    """Hold a set point from the next tick on."""
+    """Go to a set point from the next tick on, within its limits and at its ramp rate."""
     from hil.output.status_text import read_number
     from runtime.errors import InputError
 

@@ -77,6 +77,7 @@ function showStatus({ status, about, xi }) {
     ["missed", count(status.missed)],
     ["most missed in a row", count(status.longest_miss)],
     ["u at a limit", count(status.limited)],
+    ...(status.out_of_reach?.length ? [["set point", { text: "out of reach", alarm: true }]] : []),
     ["trips", count(status.trips)],
     ["frames received", count(status.link.frames, false)],
     ...["damaged", "stale", "unsent"].map((key) => [`frames ${key}`, count(status.link[key])]),

@@ -1,5 +1,6 @@
 """The [reference] section: which outputs follow a set point, and the set point over time."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -10,7 +11,9 @@ from offline_design.expressions.profiles import Array
 from offline_design.plant.network import Network
 from offline_design.plant.signals import Signal, Signals
 from offline_design.plantfile.sections.base import Matrix, Number, Positive, Section, Vector, listed
+from runtime.compensator import Compensator, set_point_limits
 from runtime.compensator.kernels._stepper import Schedule
+from runtime.errors import InputError
 
 
 class Output(Section):
@@ -69,6 +72,16 @@ class ReferenceSection(Section):
     integral: bool | None = None
     integral_time: Positive | None = None
     rejects: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
+    r_min: Vector | None = None
+    r_max: Vector | None = None
+    r_rate_max: Vector | None = None
+
+    @property
+    def limits(self) -> dict[str, list[float]]:
+        """The limits of the set point that are given."""
+        return {
+            key: list(value) for key in set_point_limits.KEYS if (value := getattr(self, key)) is not None
+        }
 
     @property
     def integrates(self) -> bool:
@@ -77,7 +90,8 @@ class ReferenceSection(Section):
 
     @property
     def is_used(self) -> bool:
-        return self.integrates or any(key is not None for key in (self.outputs, self.value, self.schedule))
+        given = any(key is not None for key in (self.outputs, self.value, self.schedule))
+        return given or self.integrates or bool(self.limits)
 
     def check(self, plant: Network) -> None:
         if self.rejects and not self.integrates:
@@ -92,6 +106,13 @@ class ReferenceSection(Section):
                 output.check(plant)
             except PlantError as error:
                 raise PlantError(f"outputs[{number}].{error}") from None
+
+    def limited(self, compensator: Compensator) -> Compensator:
+        """`compensator`, of any method, with the limits of its set point."""
+        try:
+            return replace(compensator, reference_limits=self.limits)
+        except InputError as error:
+            raise PlantError(str(error)) from None
 
     def over_time(self, n_r: int) -> Schedule | None:
         """The set point of `n_r` outputs: `value` from t = 0, and then the rows [t, values...]."""

@@ -18,12 +18,16 @@ cdef class ControlLaw:
     cdef bint scheduled  # no set point has replaced the schedule
     cdef int n_r
     cdef double rate_hz
-    cdef double r[MAX_CHANNELS]
+    cdef double target[MAX_CHANNELS]  # the set point that was given, or the schedule's
+    cdef double r[MAX_CHANNELS]  # the reference of this tick, on its ramp to `target`
+    cdef double r_start[MAX_CHANNELS]
+    cdef double r_step[MAX_CHANNELS]  # the most that it moves in a tick
 
     cdef void output(self, const double* y, double* demand) noexcept nogil
     cdef void advance(self, record_t* record) noexcept nogil
     cdef void set_reference(self, const double* r, bint scheduled) noexcept nogil
     cdef void follow_schedule(self, int64_t ticks_armed) noexcept nogil
+    cdef void ramp(self, int64_t ticks_armed, bint driving) noexcept nogil
 
     cdef prepare_swap(self, compensator)
     cdef void warm_incoming(self, record_t* record) noexcept nogil

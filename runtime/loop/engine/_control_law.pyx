@@ -1,12 +1,17 @@
 """The compensator that runs, its set point, and the compensator that waits to be swapped in."""
 
+from libc.math cimport isinf
 from libc.string cimport memcpy
 
 from firmware_bridge.wire cimport _wire as wire
+from runtime.compensator.kernels._limiter cimport pdl_clamp
 from runtime.compensator.kernels._stepper cimport Stepper
 from runtime.loop.engine._telemetry cimport CLEARED, LOST, signals_of, signals_t
 
 from runtime.compensator.forgetting import winds_up
+
+# A ramp may be this much too fast, so that rounding does not hold back a schedule that is already ramped.
+RAMP_SLACK = 1e-9
 
 
 cdef inline void feed(Stepper stepper, bint rests, record_t* record) noexcept nogil:
@@ -29,9 +34,11 @@ cdef class ControlLaw:
         cdef Stepper stepper = compensator.stepper
         self.owned = (stepper,)
         self.running = stepper_ref_t(<PyObject*> stepper, ticks_unarmed and winds_up(compensator))
-        self.n_r, self.rate_hz, self.schedule = stepper.n_r, compensator.rate_hz, compensator.schedule
+        self.n_r, self.rate_hz, self.schedule = stepper.n_r, compensator.rate_hz, compensator.ramped_schedule
         self.scheduled = self.schedule is not None
         self.follow_schedule(0)
+        for i, rate in enumerate(compensator.set_point_limits.r_rate_max):
+            self.r_start[i], self.r_step[i] = self.target[i], rate / self.rate_hz * (1 + RAMP_SLACK)
 
     cdef void output(self, const double* y, double* demand) noexcept nogil:
         """The demand for `y`, which is NULL if it was lost. This changes no state."""
@@ -46,12 +53,21 @@ cdef class ControlLaw:
 
     cdef void set_reference(self, const double* r, bint scheduled) noexcept nogil:
         self.scheduled = scheduled and self.schedule is not None
-        memcpy(self.r, r, self.n_r * sizeof(double))
+        memcpy(self.target, r, self.n_r * sizeof(double))
 
     cdef void follow_schedule(self, int64_t ticks_armed) noexcept nogil:
         """Its time counts from arming, so that a soft start is soft whenever it comes."""
         if self.scheduled:
-            self.schedule.at(ticks_armed / self.rate_hz, self.r)
+            self.schedule.at(ticks_armed / self.rate_hz, self.target)
+
+    cdef void ramp(self, int64_t ticks_armed, bint driving) noexcept nogil:
+        """Find this tick's reference. A ramp waits at its start until the plant is driven, at each arming."""
+        cdef int i
+        for i in range(self.n_r):
+            if not driving or not ticks_armed:
+                self.r[i] = self.r_start[i]
+            if driving or isinf(self.r_step[i]):
+                self.r[i] = pdl_clamp(self.target[i], self.r[i] - self.r_step[i], self.r[i] + self.r_step[i])
 
     cdef prepare_swap(self, compensator):
         """On the thread that asks for the swap, while no other swap is under way. None means no swap."""

@@ -77,6 +77,7 @@ cdef class Engine:
         flags |= self.check_sample_or_trip(sample, s.y)
 
         # Step: only the compensator's output, so that the command leaves early.
+        self.law.ramp(self.supervisor.ticks_armed(), self.supervisor.driving())
         self.law.output(NULL if flags & LOST else s.y, s.demand)
 
         # Limit the demand, which gives u.

@@ -76,7 +76,10 @@ cdef class Mailbox:
         """All that happens between two ticks. Returns whether the loop goes on."""
         cdef Stop reason = self.told_to_stop()
         cdef uint64_t disarms = load_acquire(&self.disarms_asked)
+        cdef bint was_armed = self.supervisor.armed()
         self.supervisor.trip_if_plant_side_failed()
+        if was_armed and not self.supervisor.armed():
+            self.supervisor.publish_status()  # the next tick may be long in coming
         if reason or self.supervisor.status.ticks >= self.supervisor.end:
             self.supervisor.trip_and_end(reason if reason else DONE)
         self.supervisor.trip_if_arming_is_overdue()
@@ -101,7 +104,7 @@ cdef class Mailbox:
         cdef bint scheduled = self.kind == FOLLOW_SCHEDULE
         self.law.set_reference(self.r, scheduled)
         self.law.follow_schedule(self.supervisor.ticks_armed())
-        self.telemetry.publish_set_point(self.supervisor.status.ticks, self.law.r, scheduled)
+        self.telemetry.publish_set_point(self.supervisor.status.ticks, self.law.target, scheduled)
         return True
 
     cdef bint serve_arm(self) noexcept nogil:

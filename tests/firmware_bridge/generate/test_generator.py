@@ -79,6 +79,17 @@ def test_every_term_of_any_linear_controller_is_generated(tmp_path, n, latency, 
     )
 
 
+def test_the_generated_reference_ramps(tmp_path):
+    follower = StateSpace([[0.0]], [[0.0]], [[0.0]], D_e=[[0.0]], D_r=[[1.0]])
+    step = Schedule([0.25, 0.25], [[1], [-1]])
+    made, rest = (
+        Compensator(follower, 128, schedule=step, reference_limits={"r_rate_max": 4}),
+        np.zeros((128, 1)),
+    )
+    u = generated_u(made, tmp_path, "float", rest, rest, rest)
+    assert u[:, 0].tolist() == np.interp(np.arange(128) / 128, [0.25, 0.75], [1, -1]).tolist()
+
+
 def test_a_generated_pid_starts_from_its_first_y(tmp_path):
     y = np.array([[np.nan] * 2] * 2 + [[20.0, -7.0]] * 3 + [[21.0, -8.0]] * 3)
     made = pid(1000, kp=2, ki=[0.5, 0], kd=[[1, 3], [0, 2]], schedule=Schedule([0], [[20, -7]]))

@@ -63,7 +63,7 @@ def test_every_array_is_checked(wrong):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade pdeloop"),
+        ({"version": 3}, "upgrade pdeloop"),
         ({"format": "other"}, "not a compensator file"),
         ({"realisation": "os"}, "unknown realisation"),
         ({"rate_hz": 0}, "rate_hz"),
