@@ -8,11 +8,13 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from hil.output.progress import shown_progress
 from runtime.compensator import Compensator
 from runtime.errors import InputError
 
 if TYPE_CHECKING:
     from offline_design import Gains
+    from offline_design.methods import Design
     from offline_design.plantfile.spec import Spec
 
 TargetLike: TypeAlias = "str | os.PathLike[str] | Spec | Compensator | Target"
@@ -46,7 +48,7 @@ class Target:
     def __init__(self, target: TargetLike, rate: float | None = None) -> None:
         self.path: Path | None = None
         self.source: str
-        self._changes = {} if rate is None else {"loop": {"rate_hz": rate}}
+        self._changes: dict[str, Any] = {} if rate is None else {"loop": {"rate_hz": rate}}
         self._stored: Compensator | None = None
         self._spec: Spec | None = None
         if isinstance(target, Target):
@@ -107,12 +109,24 @@ class Target:
 
     @cached_property
     def gains(self) -> "Gains | None":
-        """The backstepping design, or None if the file gives a [controller] in its place."""
-        if not self.has_spec or self.spec.controller.is_used:
+        """The backstepping design, or None if the file gives a [controller] or the method does not apply."""
+        if not self.has_spec:
             return None
-        from offline_design import design
+        from offline_design.methods import backstepping_gains
 
-        return design(self.spec)
+        with shown_progress("designing"):
+            return backstepping_gains(self.spec)
+
+    @cached_property
+    def design(self) -> "Design":
+        """A new design for the wave plant, by the file's method."""
+        from offline_design.methods import make_design
+
+        with shown_progress("designing"):
+            found = make_design(self.spec, known=vars(self).get("gains"))
+        if found.gains:
+            vars(self).setdefault("gains", found.gains)
+        return found
 
     @cached_property
     def compensator(self) -> Compensator:
@@ -130,9 +144,7 @@ class Target:
     def designed(self) -> Compensator:
         """A new design, also from the plant file inside a compensator file."""
         if self.has_spec:
-            from offline_design.methods import discretise
-
-            return discretise(self.spec, self.gains)
+            return self.design.compensator.copy()
         if not self._text:
             raise InputError(f"{self.source}: holds no plant file to design from; give the original")
         from offline_design.linear.from_file import read_linear
@@ -144,7 +156,17 @@ class Target:
     def with_loop(self, **keys: Any) -> "Target":
         """The same target, to be designed with these keys of [loop] changed."""
         changed = Target(self)
-        changed._changes = {"loop": self._changes.get("loop", {}) | keys} if keys else self._changes
+        changed._changes = (
+            self._changes | {"loop": self._changes.get("loop", {}) | keys} if keys else self._changes
+        )
+        return changed
+
+    def with_method(self, method: str) -> "Target":
+        """The same target, to be designed by `method`, also if its file gives a [controller]."""
+        if not self.has_spec:
+            raise InputError(f"{self.source}: holds no wave plant to design for; leave --method out")
+        changed = Target(self)
+        changed._changes = self._changes | {"design": {"method": method}, "controller": None}
         return changed
 
     @cached_property

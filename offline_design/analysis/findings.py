@@ -29,7 +29,10 @@ from runtime.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class Analysis(Verdict):
-    """A Verdict, and the rest. Poles are in 1/s. Only a stable loop has the last three figures."""
+    """A Verdict, and the rest.
+
+    Poles are in 1/s. The figures are for the file's own plant, and only a stable loop has the last three.
+    """
 
     fast_decay: float | None  # of the waves that no sampled controller reaches
     open_loop_unstable_count: int | None  # on or right of the axis; None if they have no end
@@ -104,7 +107,7 @@ def analyse(
             loop, found.trace, 4 * floor_of_search(loop), 1 / loop.plant.time - 2 * min(found.rate, 0), 128
         )
         poles = without_idle_aliases(loop, found.trace, poles)
-    stable = verdict.verdict == "stable"
+    stable = judge.stable(compensator)
     noise, sensitivity = closed_loop_gains(loop) if stable else (None, None)
     return Analysis(
         **asdict(verdict),

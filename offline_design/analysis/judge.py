@@ -4,12 +4,22 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
+from offline_design import progress
 from offline_design.analysis.counting.closed_loop import MARGINAL, ClosedLoop, Count
 from offline_design.analysis.counting.controller import ControllerResponse
 from offline_design.analysis.counting.poles import Slowest, slowest
 from offline_design.analysis.counting.sampled_plant import LinearPlant, SampledPlant, WavePlant
 from offline_design.analysis.linear_loop import loop_time
-from offline_design.analysis.margins import MAX_GAIN, MAX_SPEED, Margins, factors, first_failure
+from offline_design.analysis.margins import (
+    MAX_GAIN,
+    MAX_SPEED,
+    ROUGH_ERRORS,
+    Margins,
+    factors,
+    first_failure,
+    rough_failure,
+)
+from offline_design.analysis.uncertainty_set import UncertaintySet
 from offline_design.analysis.verdict import (
     Verdict,
     doubt_reason,
@@ -17,7 +27,9 @@ from offline_design.analysis.verdict import (
     reflection_reason,
     stable_reason,
     unstable_reason,
+    verdict_on_set,
 )
+from offline_design.analysis.worst_case import WorstCase, worst_case
 from offline_design.models.high_frequency import HighFrequencyLimit
 from offline_design.models.matched import matched_plant
 from offline_design.plant.network import Network
@@ -41,7 +53,9 @@ class Judge:
     def __init__(self, spec: Spec | None) -> None:
         self.spec = spec
         self.plant: Network | None = getattr(spec, "plant", None)
+        self.plants = UncertaintySet(spec) if spec and self.plant else None
         self._sampled: dict[float, WavePlant] = {}
+        self._worst: WorstCase | None = None
         self._last: ClosedLoop | None = None
         self._counts: dict[int, Count] = {}
         self._slowest: Slowest | None = None
@@ -81,7 +95,25 @@ class Judge:
         return loop.count_below(-rate, min(below, loop.nyquist)) == 0
 
     def verdict(self, compensator: Compensator) -> Verdict:
-        """The verdict, its reason and the decay rate."""
+        """The verdict, its reason and the decay rate. With [uncertainty], it is for the whole set."""
+        if not (self.plants and self.plants.spec.uncertainty.is_used):
+            return self.nominal_verdict(compensator)
+        if not self.stable(compensator):
+            return verdict_on_set(self.nominal_verdict(compensator), self.plants, None)
+        worst = self.worst_case(compensator)
+        other = _Member(self, worst.trial.loop)
+        return verdict_on_set(other.nominal_verdict(compensator), self.plants, worst)
+
+    def worst_case(self, compensator: Compensator) -> WorstCase:
+        """The search behind the verdict on the set."""
+        controller = self.loop(compensator).controller
+        assert self.plants
+        self._worst = self._worst or worst_case(self.plants, controller)
+        return self._worst
+
+    def nominal_verdict(self, compensator: Compensator) -> Verdict:
+        """The verdict on the file's own plant."""
+        progress.report("judging the loop on the exact plant")
         loop, gain = self.loop(compensator), self.reflection_gain
         plant = "the exact PDE" if self.plant else "its plant"
         if self.fast_decay * loop.plant.time < _UNDAMPED:
@@ -103,13 +135,20 @@ class Judge:
 
     def slowest(self, compensator: Compensator) -> Slowest | None:
         """The search behind the verdict's decay rate, where there was one."""
-        self.verdict(compensator)
+        self.nominal_verdict(compensator)
         return self._slowest
 
-    def margins(self, compensator: Compensator) -> Margins | None:
-        """The margins, or None unless the loop is stable. They take about a hundred contours."""
+    def margins(self, compensator: Compensator, *, rough: bool = False) -> Margins | None:
+        """The margins, or None unless the loop is stable. They take about a hundred contours.
+
+        `rough` ones take fifteen: each is the largest of a few round figures up to 10 % that was found to
+        hold.
+        """
         if not self.stable(compensator):
             return None
+        if rough:
+            return self._rough_margins(compensator)
+        progress.report("finding the margins")
         delay = self.delay_margin(compensator)
         gain = factors(lambda g: self.tolerates(compensator, gain=g), 1 / 64, MAX_GAIN)
         if not self.plant:
@@ -127,6 +166,23 @@ class Judge:
         )
         return Margins(delay, gain, speed)
 
+    def _rough_margins(self, compensator: Compensator) -> Margins:
+        """Errors that a stable loop bears: some of ROUGH_ERRORS, and as much of a round trip in delay."""
+        progress.report("finding the margins")
+
+        def factor(key: str, way: int) -> float:
+            def holds(error: float) -> bool:
+                return _holds(self._with_errors(compensator, **{key: 1 + way * error}))
+
+            return 1 + way * rough_failure(holds, ROUGH_ERRORS)
+
+        def span(key: str) -> tuple[float, float]:
+            return factor(key, -1), factor(key, 1)
+
+        delays = [share * self.loop(compensator).plant.time for share in ROUGH_ERRORS]
+        delay = rough_failure(lambda d: _holds(self._with_errors(compensator, delay=d)), delays)
+        return Margins(delay, span("gain"), span("speed") if self.plant else None)
+
     def delay_margin(self, compensator: Compensator) -> float:
         """The extra delay, in seconds, that a stable loop is found to bear."""
         plant = self.loop(compensator).plant
@@ -143,7 +199,7 @@ class Judge:
         """The nominal loop. That of the last compensator is kept, with all that was computed for it."""
         if self._last is None or self._last.controller.compensator is not compensator:
             self._last = ClosedLoop(self._sampled_for(compensator), ControllerResponse(compensator))
-            self._counts, self._slowest = {}, None
+            self._counts, self._slowest, self._worst = {}, None, None
         return self._last
 
     def _beyond_reach(self, loop: ClosedLoop) -> Verdict:
@@ -198,15 +254,22 @@ class Judge:
                 f"but the plant has {self.plant.n_y} and {self.plant.n_u}; judge it against a plant that fits"
             )
         if period not in self._sampled:
-            self._sampled[period] = WavePlant(self.plant, period)
+            assert self.plants
+            self._sampled[period] = self.plants.sampled(self.plants.member(self.plants.nominal), period)
         return self._sampled[period]
 
     def _advice(self, compensator: Compensator) -> str:
         """What is left to try."""
-        form = compensator.form
+        form, tuned = compensator.form, compensator.notes.get("tuning")
+        if tuned:
+            return (
+                "narrow the ranges under [uncertainty]" if tuned["held_share"] else "see the design's notes"
+            )
         if isinstance(form, StateSpace) and not len(form.z):
-            return "tune the controller again"
-        tries = ["a higher rate", "gentler gains"]
+            return "tune the controller again" + ', or let method = "robust" take its place' * bool(
+                self.plant
+            )
+        tries = ['method = "robust"', "a higher rate", "gentler gains"]
         if isinstance(form, StateSpace) and not compensator.notes.get("selection", {}).get("none_stable"):
             tries[:0] = ["more states", 'realisation = "delay_line"']
         if self.spec and compensator.n_u > 1 and self.spec.design.optimise != "margin":
@@ -224,6 +287,18 @@ class Judge:
             replace(loop, plant=LinearPlant(model, loop.plant.period, loop.plant.memory)).count_stable().poles
             == 0
         )
+
+
+class _Member(Judge):
+    """Judges one compensator on the plant of a `loop`, with that loop's delay and gain."""
+
+    def __init__(self, parent: Judge, loop: ClosedLoop) -> None:
+        super().__init__(parent.spec)
+        assert isinstance(loop.plant, WavePlant)
+        self._last, self._sampled = replace(loop, reading=0), {loop.plant.period: loop.plant}
+
+    def _stable_when_matched(self, loop: ClosedLoop) -> bool:
+        return False
 
 
 def _holds(loop: ClosedLoop) -> bool:

@@ -1,13 +1,14 @@
 """How far the plant may differ from its model before the loop goes unstable."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 PRECISION = 0.02
 MAX_GAIN, MAX_SPEED = 100.0, 2.0
+ROUGH_ERRORS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
 _FEWEST_TRIES = 5
 
 
@@ -50,6 +51,15 @@ def first_failure(
         if failed is None:
             return math.inf if low == limit else float(low)
         low, high = tries[failed - 1] if failed else 0.0, tries[failed]
+
+
+def rough_failure(holds: Callable[[float], bool], errors: Sequence[float]) -> float:
+    """The largest of the rising `errors` that holds, by bisection; zero if none does."""
+    low, high = -1, len(errors)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if holds(errors[middle]) else (low, middle)
+    return errors[low] if low >= 0 else 0.0
 
 
 def factors(

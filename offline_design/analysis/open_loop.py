@@ -57,10 +57,15 @@ class _Thorough(Judge):
     _effort = 10.0
 
 
+def idle_verdict(spec: Spec) -> Verdict:
+    """The verdict on the file's own plant with no feedback."""
+    return Judge(spec).nominal_verdict(_idle(spec))
+
+
 def analyse_open_loop(spec: Spec) -> OpenLoop:
     """All that can be said of the plant of `spec` before there is a controller."""
     judge, idle = _Thorough(spec), _idle(spec)
-    verdict, plant = judge.verdict(idle), judge.loop(idle).plant
+    verdict, plant = judge.nominal_verdict(idle), judge.loop(idle).plant
     assert isinstance(plant, WavePlant)
     count, unstable = open_loop_poles(plant)
     poles, rate = _lowest_poles(plant, unstable), verdict.decay_rate

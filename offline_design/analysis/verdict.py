@@ -1,11 +1,13 @@
 """The verdict on a compensator, and the sentences that give its reason."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 from offline_design.analysis.counting.closed_loop import ClosedLoop
 from offline_design.analysis.counting.poles import Slowest
+from offline_design.analysis.uncertainty_set import UncertaintySet
+from offline_design.analysis.worst_case import WorstCase
 from offline_design.rounding import three_digits
 
 
@@ -19,13 +21,37 @@ class Verdict:
     reflection_gain: float | None  # None for a plant without waves
     unstable_poles: int | None  # of the closed loop; None if they have no end, or could not be counted
     certain: bool = True  # False: it is called unstable only because it could not be shown stable
+    uncertainty: dict[str, Any] | None = None  # the set, and what the search in it found
 
     def __str__(self) -> str:
         return self.reason
 
     def as_dict(self) -> dict[str, Any]:
         """In JSON's types, as a compensator file stores it."""
-        return asdict(self)
+        return {key: value for key, value in asdict(self).items() if key != "uncertainty" or value}
+
+
+def verdict_on_set(own: Verdict, plants: UncertaintySet, worst: WorstCase | None) -> Verdict:
+    """From the verdict on the `worst` plant that was found, or on the file's own if that already fails."""
+    member = worst.trial.member if worst else plants.member(plants.nominal)
+    found = {**plants.ranges, "worst": member.as_dict(), "plants_tried": worst.tried if worst else 1}
+    found["distance"] = worst.trial.distance if worst and worst.trial.holds else None
+    if worst is None:
+        return replace(own, uncertainty=found)
+    if own.verdict == "stable" and not worst.trial.holds:  # it failed in a reading that was not tried again
+        own = Verdict(
+            "unstable", doubt_reason("a count was in doubt"), None, own.reflection_gain, None, False
+        )
+    if own.verdict != "stable":
+        reason = f"The loop holds the file's own plant, but not the whole set. With {member}: {own.reason}"
+        return replace(own, reason=reason, uncertainty=found)
+    reason = (
+        f"The loop is stable on all {worst.tried} plants that were tried in the set, "
+        "which is a search and no "
+        f"proof. The worst has {member}. There the Nyquist curve passes -1 at {worst.trial.distance:.2g}, "
+        "and " + own.reason.partition(": ")[2]
+    )
+    return replace(own, reason=reason, uncertainty=found)
 
 
 def stable_reason(found: Slowest, fast_decay: float, plant: str) -> str:

@@ -13,14 +13,16 @@ from offline_design.backstepping.gains.placement import pole_error
 from offline_design.backstepping.gains.result import Gains
 from offline_design.backstepping.kernels.sensing import error_model
 from offline_design.backstepping.realisations.selection import select
-from offline_design.backstepping.realisations.set_points import set_points
+from offline_design.backstepping.realisations.state_space import feedback, injection
 from offline_design.backstepping.requirements import covered
 from offline_design.errors import PlantError, located
+from offline_design.models.galerkin import Galerkin
 from offline_design.models.matched import matched_plant
 from offline_design.plant.riemann import Plant
 from offline_design.plantfile.spec import Spec
+from offline_design.set_points import Stabiliser, with_set_points
 from runtime.compensator import Compensator
-from runtime.compensator.realisation import Realisation
+from runtime.compensator.realisation import Array, Realisation
 from runtime.compensator.state_space import StateSpace
 
 
@@ -37,20 +39,17 @@ def realise(spec: Spec, gains: Gains, judge: Judge) -> Compensator:
 def assemble(spec: Spec, gains: Gains, form: Realisation) -> Compensator:
     """`form` with the set points and the settings of `spec`, but as yet no verdict."""
     compensator = Compensator(form, spec.loop.rate_hz, limits=spec.loop.limits, **spec.identity)
-    if spec.reference.is_used:
-        with located(f"{spec.source}: reference."):
-            layer = set_points(spec, gains, form)
-            compensator = replace(
-                compensator,
-                tracking=layer.tracking,
-                schedule=spec.reference.over_time(layer.tracking.n_r),
-                signals=compensator.signals | {"r": [signal._asdict() for signal in layer.signals]},
-                notes={"reference": layer.notes(spec.loop.rate_hz)},
-            )
+    stabiliser = Stabiliser(lambda model: feedback(model, gains), gains.t_c, gains.t_c + gains.t_o)
+    compensator = with_set_points(spec, compensator, stabiliser)
     if spec.emulator.model == "matched":
         states = form.n_states if isinstance(form, StateSpace) else None
         compensator = replace(compensator, plant_model=matched_plant(spec, states))
     return compensator
+
+
+def observer_gains(gains: Gains, model: Galerkin) -> tuple[Array, Array]:
+    """K and L of the design on `model`, for another method to start from."""
+    return feedback(model, gains), injection(model, gains)
 
 
 def _misfit(spec: Spec, gains: Gains) -> str | None:

@@ -26,10 +26,12 @@ from offline_design.plantfile.sections.emulator import EmulatorSection
 from offline_design.plantfile.sections.loop import LoopSection
 from offline_design.plantfile.sections.reference import ReferenceSection
 from offline_design.plantfile.sections.scenario import Scenario
+from offline_design.plantfile.sections.uncertainty import UncertaintySection
 from offline_design.plantfile.tables import Tables
 
 SECTIONS: dict[str, type[Section]] = {
     "design": DesignSection,
+    "uncertainty": UncertaintySection,
     "controller": ControllerSection,
     "loop": LoopSection,
     "emulator": EmulatorSection,
@@ -55,6 +57,7 @@ class Spec:
     plant: Network
     signals: Signals = field(repr=False)
     design: DesignSection
+    uncertainty: UncertaintySection
     controller: ControllerSection
     loop: LoopSection
     emulator: EmulatorSection
@@ -135,13 +138,16 @@ def build_spec(text: str, source: str, tables: Tables, plant: Network | None) ->
             sections[name].check(plant)
     emulator = sections["emulator"]
     initial = initial_profiles(x0 if lines[0].name else emulator.x0, plant.lines, scope, parameters)
+    constants = {key: value for key in parameters if isinstance(value := scope.names.get(key), float)}
+    with located("uncertainty."):
+        sections["uncertainty"].check_parameters(constants, parameters)
     tables.close()
     return Spec(
         name=document.get("name", Path(source).stem),
         source=source,
         text=text,
         tables=tables.texts,
-        parameters={key: value for key in parameters if isinstance(value := scope.names.get(key), float)},
+        parameters=constants,
         plant=plant,
         signals=Signals.of(named, y=plant.n_y, u=plant.n_u, w=plant.n_w, xi=plant.n_xi),
         scope=scope,

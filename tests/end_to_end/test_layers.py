@@ -78,8 +78,9 @@ def test_imports_point_one_way_between_the_parts_of_a_folder(folder):
     assert set(uses) <= set(order)
 
 
-def test_only_the_choice_of_method_knows_backstepping():
-    method = ("offline_design", "backstepping")
+@pytest.mark.parametrize("name", ["backstepping", "robust"])
+def test_only_the_choice_of_method_knows_a_method(name):
+    method = ("offline_design", name)
     users = {
         str(path) for path in SOURCES if path.parts[:2] != method and method in {p[:2] for p in imports(path)}
     }

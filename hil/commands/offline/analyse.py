@@ -8,6 +8,7 @@ import typer
 
 from hil.commands import _shared
 from hil.output.console import note
+from hil.output.progress import shown_progress
 
 if TYPE_CHECKING:
     from hil.targets import Target
@@ -55,14 +56,15 @@ def command(
         spec, compensator = None, _with_linear_plant(compensator, other)
     if margins and compensator.n_states > LONG_DELAY_LINE:
         note("The margins of so long a delay line take minutes; --no-margins leaves them out.")
-    found = analyse(spec, compensator, margins=margins)
+    with shown_progress("analysing"):
+        found = analyse(spec, compensator, margins=margins)
     written = []
     if plots:
         from offline_design.analysis.plots import plot_analysis
         from offline_design.methods import plot_design
 
         written = plot_analysis(plots, found)
-        if own and source.gains:
+        if own and "method" not in compensator.notes and source.gains:
             written += plot_design(plots, own, source.gains)
     about = ("name", "realisation", "n_states", "rate_hz", "latency_ticks")
     result = {key: getattr(compensator, key) for key in about} | found.as_dict() | {"plots": written}
@@ -77,7 +79,8 @@ def command(
 def _open_loop(source: "Target", plots: Path | None, check: bool, as_json: bool) -> None:
     from offline_design.analysis import analyse
 
-    found, written = analyse(source.spec), []
+    with shown_progress("analysing"):
+        found, written = analyse(source.spec), []
     if plots:
         from offline_design.analysis.plots import plot_open_loop
 

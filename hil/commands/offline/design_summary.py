@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from offline_design.rounding import denoised
+from offline_design.rounding import denoised, three_digits
 from runtime.compensator import Compensator
 
 if TYPE_CHECKING:
@@ -22,12 +22,13 @@ def summarise(compensator: Compensator, gains: "Gains | None", output: Path | No
     summary: dict[str, Any] = {
         "name": compensator.name,
         "output": output,
+        "method": "backstepping" if gains else "given",
         "realisation": compensator.realisation,
         "states": compensator.n_states,
         "rate_hz": compensator.rate_hz,
         "latency_ticks": compensator.latency_ticks,
         **compensator.notes,
-        **{key: verdict.get(key) for key in ("verdict", "reason", "decay_rate")},
+        **{key: verdict.get(key) for key in ("verdict", "reason", "decay_rate", "uncertainty")},
     }
     if gains:
         summary |= {
@@ -51,7 +52,7 @@ def _sections(compensator: Compensator) -> set[str]:
 
 def describe(summary: dict[str, Any]) -> str:
     """The same for a reader."""
-    rows = [("Plant", summary["name"])]
+    rows = [("Plant", summary["name"]), *_method(summary)]
     rows += [(key, _matrix(summary[key])) for key in _MATRICES if np.size(summary.get(key, ()))]
     rows += _conversion(summary.get("physical"))
     if certificate := summary.get("certificate"):
@@ -76,9 +77,55 @@ def describe(summary: dict[str, Any]) -> str:
             else "none, with no plant to judge it on",
         )
     )
+    rows += [("Margins", _margins(summary["margins"]))] if summary.get("margins") else []
+    rows += [("Open loop", _open_loop(summary["open_loop"]))] if summary.get("open_loop") else []
+    rows += [("Warning", warning) for warning in summary.get("warnings", ())]
     rows += [("Note", note) for note in summary.get("notes", ())]
     rows.append(("Written", str(summary["output"] or "nothing; add -o FILE.npz to keep it")))
     return "\n".join(f"{label:{_LABEL}}" + text.replace("\n", "\n" + " " * _LABEL) for label, text in rows)
+
+
+def _method(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    why, tuning = summary.get("method_reason"), summary.get("tuning")
+    rows = [("Method", summary["method"] + (f": {why}" if why else ""))]
+    if tuning and "gains" in tuning:
+        rows.append(
+            (
+                "Gains",
+                ", ".join(f"{key} = {value}".removesuffix(".0") for key, value in tuning["gains"].items()),
+            )
+        )
+    elif tuning and tuning.get("idle"):
+        rows.append(("", "No feedback was found that lowers this plant's energy, so none is used."))
+    if tuning and not summary["uncertainty"]:
+        speed, gain = (100 * (tuning["held"][key][1] - 1) for key in ("wave_speed", "gain"))
+        rows.append(
+            (
+                "",
+                f"With no [uncertainty], it is for {speed:.3g} % in wave speed and {gain:.3g} % in gain.",
+            )
+        )
+    return rows
+
+
+def _margins(margins: dict[str, Any]) -> str:
+    spans = [
+        f"{name} -{100 * (1 - span[0]):.3g} % to +{100 * (span[1] - 1):.3g} %"
+        for name, span in (("wave speed", margins["wave_speed"]), ("gain", margins["gain"]))
+        if span and tuple(span) != (1, 1)
+    ]
+    spans += [f"delay {three_digits(1e3 * margins['delay_s'])} ms"] * bool(margins["delay_s"])
+    return f"at least {', '.join(spans) or 'nothing'}; `pdeloop analyse` finds their ends"
+
+
+def _open_loop(alone: dict[str, Any]) -> str:
+    rate = alone["decay_rate"]
+    if not alone["stable"]:
+        return "not stable" + (f"; it grows at {-rate:.3g} /s or faster" if rate and rate < 0 else "")
+    text = f"stable; it decays at {rate:.3g} /s or faster"
+    if alone["energy_ratio"] is None:
+        return text
+    return f"{text}. After a disturbance, the loop holds {alone['energy_ratio']:.2g} times its energy."
 
 
 def _conversion(physical: dict[str, Any] | None) -> list[tuple[str, str]]:

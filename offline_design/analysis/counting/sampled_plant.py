@@ -22,7 +22,6 @@ from numpy.typing import NDArray
 
 from offline_design.analysis.counting.arrivals import early_arrivals, first_arrival
 from offline_design.analysis.counting.band import Band, find_band
-from offline_design.analysis.counting.contour import wrapped
 from offline_design.analysis.counting.memo import Memo, Values
 from offline_design.models.high_frequency import HighFrequencyLimit
 from offline_design.plant.response.magnus import Complex, Real
@@ -121,9 +120,7 @@ class WavePlant:
         return bool(apart.min(initial=np.inf) < _ON_TICK * self._blur)
 
     def end_phase(self, s: complex) -> float:
-        n, (logs, opened) = self.plant.n, self.transfer.opened(np.array([s]))
-        factors = np.append(s - self.ode_poles, 1 - np.linalg.eigvals(opened[0, :n, :n]))
-        return float(np.angle(factors).sum() + wrapped(logs).imag.sum())
+        return self.transfer.phase(s)
 
     @cached_property
     def _arrivals(self) -> Real | None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from offline_design import progress
 from offline_design.backstepping.gains.certificate import Certificate, controller_residual, observer_residual
 from offline_design.backstepping.gains.diagnosis import obstacle
 from offline_design.backstepping.gains.margin_design import Tuning, tune_for_margin
@@ -96,6 +97,7 @@ class _Synthesis:
         if settings.optimise == "margin":
             moved = [self.best(self.controller, moved).slow] if moved[1:] else moved
             seen = [self.best(self.observer, seen).slow] if seen[1:] else seen
+            progress.report("searching for more margin")
             self.tuning = tune_for_margin(self.spec, self.tuning, moved[0], seen[0])
         return self.joined(self.best(self.controller, moved), self.best(self.observer, seen))
 
@@ -110,6 +112,7 @@ class _Synthesis:
         return with_most_modes(solve, choices, tolerance)
 
     def controller(self, slow: SlowModes, cells: int) -> _Controller:
+        progress.report(f"solving the controller's kernel on {cells} cells")
         ode = self.untuned_K(slow)
         if self.tuning.K is not None:
             ode = replace(ode, K=self.tuning.K)
@@ -118,6 +121,7 @@ class _Synthesis:
         return _Controller(controller_residual(self.plant, ode.K, K_xi, K_x), slow, ode, K_xi, K_x)
 
     def observer(self, slow: SlowModes, cells: int) -> _Observer:
+        progress.report(f"solving the observer's kernel on {cells} cells")
         side = ObserverSide(self.plant, self.form(cells), self.tuning.observer_boundary, cells, slow)
         dual = _observer_gain(self.spec, side, slow)
         if self.tuning.L_xi:

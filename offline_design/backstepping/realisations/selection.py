@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from offline_design import progress
 from offline_design.analysis import Judge
 from offline_design.backstepping.gains.result import Gains
 from offline_design.backstepping.realisations.acceptance import Acceptance
@@ -138,6 +139,7 @@ class _Search:
 
     def _is_good(self, states: int) -> bool:
         if states not in self.rejected:
+            progress.report(f"trying a state space of {states} states")
             fault = self.acceptance.too_coarse(states) or self.acceptance.shortfall(self._model(states))
             if fault:
                 self.rejected[states] = fault
@@ -179,6 +181,7 @@ class _Search:
 
     @cached_property
     def _delay_line(self) -> Compensator:
+        progress.report("trying the delay line")
         return Compensator(delay_line(self.spec, self.gains), self.spec.loop.rate_hz)
 
     @cached_property

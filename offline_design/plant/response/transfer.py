@@ -65,6 +65,14 @@ class Transfer:
         xi = np.linalg.solve(identity - ode[:, :, inner:], ode[:, :, :inner])
         return logs, outer[:, :, :inner] + outer[:, :, inner:] @ xi
 
+    def phase(self, s: complex) -> float:
+        """The characteristic function's phase from far right, if no wave grows round a loop at `s`."""
+        n, (logs, opened) = self.plant.n, self.opened(np.array([s]))
+        factors = np.append(
+            s - np.linalg.eigvals(self.plant.boundary.F), 1 - np.linalg.eigvals(opened[0, :n, :n])
+        )
+        return float(np.angle(factors).sum() + np.angle(np.exp(1j * logs.imag)).sum())
+
     def _closed(self, s: Complex) -> tuple[Complex, Complex]:
         own, values = np.zeros(len(s), complex), [np.ones((len(s), 1)), s[:, None]]
         for part in self.parts:

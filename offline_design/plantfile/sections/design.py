@@ -1,4 +1,4 @@
-"""The [design] section: what the gains are to achieve."""
+"""The [design] section: the method, and what it is to achieve."""
 
 from collections import Counter
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -9,7 +9,7 @@ from pydantic import Field, PlainSerializer, ValidatorFunctionWrapHandler, WrapV
 from offline_design.errors import PlantError, brief
 from offline_design.expressions.profiles import Array
 from offline_design.plant.network import Network
-from offline_design.plantfile.sections.base import Matrix, Number, Poles, Section
+from offline_design.plantfile.sections.base import Integer, Matrix, Number, Poles, Section
 from offline_design.rounding import denoised
 
 
@@ -28,7 +28,13 @@ else:  # a union would report a bad matrix once for each of its members
 
 
 class DesignSection(Section):
-    """The ODE's gains, by poles, by weights or outright, and the kernels' free boundary data."""
+    """`order`, `effort` and `noise` are for the tuned methods, and the other keys for backstepping."""
+
+    method: Literal["auto", "backstepping", "robust", "pi", "pid"] = "auto"
+
+    order: Annotated[Integer, Field(ge=1, le=24)] | None = None
+    effort: Annotated[Number, Field(ge=1e-4, le=1e4)] = 1.0
+    noise: Annotated[Number, Field(ge=1e-4, le=1e4)] = 1.0
 
     controller_poles: Poles | None = None
     controller_Q: Matrix | None = None

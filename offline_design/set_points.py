@@ -2,24 +2,25 @@
 
 Let v be what is added to the realisation's own u, and h = G0 v the outputs at rest. Then N inverts G0.
 The integrator estimates G0 v - h from y and u. That vanishes on every steady state of the model, as the
-innovation does, so it is a multiple of the innovation: a set point or a limit on u cannot excite it.
+innovation does, so it is a multiple of the innovation: under an observer, a set point or a limit on u cannot
+excite it.
 """
 
+import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from offline_design.backstepping.gains.result import Gains
-from offline_design.backstepping.realisations.state_space import feedback
-from offline_design.backstepping.requirements import covered
-from offline_design.errors import PlantError, suggestion
+from offline_design.errors import PlantError, located, suggestion
 from offline_design.models.elements import Elements, meshes
 from offline_design.models.galerkin import Galerkin
 from offline_design.plant.signals import Signal
 from offline_design.plantfile.sections.reference import Output
 from offline_design.plantfile.spec import Spec
+from runtime.compensator import Compensator
 from runtime.compensator.realisation import Array, Realisation
 from runtime.compensator.tracking import Tracking
 
@@ -42,42 +43,73 @@ class SetPoints:
         }
 
 
-def set_points(spec: Spec, gains: Gains, form: Realisation) -> SetPoints:
-    """The layer that `spec.reference` asks for, over `form`. A refusal starts with the key."""
-    p, model = covered(spec.plant).p, _fine_model(spec)
+@dataclass(frozen=True)
+class Stabiliser:
+    """What a method tells of its design: its times, and a K with which u = -K X has a steady state."""
+
+    feedback: Callable[[Galerkin], Array]
+    settling_time: float
+    integral_time: float  # unless the file gives one
+
+
+def with_set_points(spec: Spec, compensator: Compensator, stabiliser: Stabiliser) -> Compensator:
+    """`compensator` under the layer that [reference] asks for, if it asks for one."""
+    if not spec.reference.is_used:
+        return compensator
+    with located(f"{spec.source}: reference."):
+        layer = _set_points(spec, compensator.form, stabiliser)
+        return replace(
+            compensator,
+            tracking=layer.tracking,
+            schedule=spec.reference.over_time(layer.tracking.n_r),
+            signals=compensator.signals | {"r": [signal._asdict() for signal in layer.signals]},
+            notes=compensator.notes | {"reference": layer.notes(spec.loop.rate_hz)},
+        )
+
+
+def _set_points(spec: Spec, form: Realisation, stabiliser: Stabiliser) -> SetPoints:
+    n_y, n_u, model = spec.plant.n_y, spec.plant.n_u, _fine_model(spec)
+    known = n_y + n_u
     outputs = spec.reference.outputs or tuple(Output(name=signal.name) for signal in spec.signals.y)
+    if len(outputs) > n_u:
+        raise PlantError(f"outputs: is missing, and {n_u} input(s) cannot hold all of y; name at most {n_u}")
     signals, rows = zip(
         *(_output(spec, model, k, output) for k, output in enumerate(outputs, 1)), strict=True
     )
     if len({signal.name for signal in signals}) < len(signals):
         raise PlantError("outputs: has a name twice; give each output its own")
-    causes = _causes(spec, model)
-    rest, row_scale, column_scale = _steady_states(spec, gains, model, np.array(rows))
+    rest, row_scale, column_scale = _steady_states(model, stabiliser, np.array(rows))
 
     inner = form.response(np.ones(1, dtype=complex))[0].real
-    added = np.eye(p, 2 * p, k=p) - inner[:p]  # v from [y; u]
-    innovation = np.eye(p, 2 * p) - inner[p:]
+    added = np.eye(n_u, known, k=n_y) - inner[:n_u]  # v from [y; u]
+    innovation = np.eye(n_y, known) - inner[n_u:]
     scaled = rest / row_scale[:, None] / column_scale
-    if np.linalg.svd(scaled[2 * p :, :p], compute_uv=False).min() < _EXACT:
+    if np.linalg.svd(scaled[known:, :n_u], compute_uv=False).min() < _EXACT:
         raise PlantError(
             "outputs: cannot be held at just any value: at rest the plant keeps one, or a combination, "
             "at zero whatever the input; choose others, such as a position in place of its rate"
         )
-    G0 = rest[2 * p :, :p] @ np.linalg.inv(added @ rest[: 2 * p, :p])
-    size = row_scale[2 * p :, None]
-    N = np.linalg.pinv(G0 / size / column_scale[:p]) / column_scale[:p, None] / size.T
+    G0 = rest[known:, :n_u] @ np.linalg.inv(added @ rest[:known, :n_u])
+    size, unit = row_scale[known:, None], row_scale[:known]
+    N = np.linalg.pinv(G0 / size / column_scale[:n_u]) / column_scale[:n_u, None] / size.T
     if not spec.reference.integrates:
-        return SetPoints(Tracking(N, np.zeros((len(rows), 3 * p))), list(signals), [[] for _ in rows])
+        return SetPoints(Tracking(N, np.zeros((len(rows), n_y + known))), list(signals), [[] for _ in rows])
 
+    causes = _causes(spec)
     fits = [
-        _inferred(scaled[: 2 * p], output, p, causes, spec.reference.rejects, signal.name)
-        for output, signal in zip(scaled[2 * p :], signals, strict=True)
+        _inferred(scaled[:known], output, n_u, causes, spec.reference.rejects, signal.name)
+        for output, signal in zip(scaled[known:], signals, strict=True)
     ]
-    offset = G0 @ added - size * np.array([weights for weights, _ in fits]) / row_scale[: 2 * p]
-    unit = row_scale[: 2 * p]
-    basis = innovation * unit / unit[:p, None]
-    S_e = np.linalg.lstsq(basis.T, (offset * unit).T)[0].T / unit[:p]
-    time = spec.reference.integral_time or gains.t_c + gains.t_o
+    inferred = size * np.array([weights for weights, _ in fits]) / unit
+    for row, output in zip(inferred, outputs, strict=True):
+        if (weights := output.resolved(0, spec.signals)[1]).keys() == {
+            "y"
+        }:  # measured, so true under any error
+            row[:] = np.append(weights["y"], np.zeros(n_u))
+    offset = G0 @ added - inferred
+    basis = innovation * unit / unit[:n_y, None]
+    S_e = np.linalg.lstsq(basis.T, (offset * unit).T)[0].T / unit[:n_y]
+    time = spec.reference.integral_time or stabiliser.integral_time
     step = -math.expm1(-1 / (time * spec.loop.rate_hz))
     tracking = Tracking(N, np.hstack([S_e, offset - S_e @ innovation]), step)
     return SetPoints(tracking, list(signals), [names for _, names in fits])
@@ -85,47 +117,56 @@ def set_points(spec: Spec, gains: Gains, form: Realisation) -> SetPoints:
 
 def _fine_model(spec: Spec) -> Galerkin:
     """High-order elements that end on the breaks, which make a steady state exact to many digits."""
-    plant = covered(spec.plant)
-    fine = []
-    for mesh in meshes(plant, 24 * plant.n):
-        apart = np.abs(mesh.edges[:, None] - plant.breaks).min(axis=1, initial=np.inf) > 1e-6 * plant.length
+    plant, fine = spec.plant, []
+    owners = [segment for segment in plant.segments for _ in range(segment.n)]
+    for mesh, segment in zip(meshes(plant, (24 if plant.n <= 16 else 8) * plant.n), owners, strict=True):
+        apart = (
+            np.abs(mesh.edges[:, None] - segment.breaks).min(axis=1, initial=np.inf) > 1e-6 * segment.length
+        )
         apart[[0, -1]] = True
-        edges = np.union1d(mesh.edges[apart], plant.breaks)
+        edges = np.union1d(mesh.edges[apart], segment.breaks)
         fine.append(Elements(edges, np.full(len(edges) - 1, 8 if len(edges) < 24 else 4)))
     return Galerkin(plant, fine)
 
 
 def _output(spec: Spec, model: Galerkin, number: int, output: Output) -> tuple[Signal, Array]:
-    """The output's name, and the row that gives it from X."""
-    maps = {"y": model.C, "xi": model.xi}
+    """The output's name, and the row that gives it from [X; u]."""
+    plant, n_u = spec.plant, spec.plant.n_u
+    maps = {"y": np.hstack([model.C, model.D]), "xi": np.pad(model.xi, ((0, 0), (0, n_u)))}
     if output.at is not None:
-        maps = {"w": model.user_values(np.array([output.at]))[0], **maps}
+        places = [min(output.at * (plant.length / line.length), plant.length) for line in plant.lines]
+        values = model.user_values(np.array(places))
+        w = np.vstack([at_place[line.variables] for at_place, line in zip(values, plant.lines, strict=True)])
+        maps["w"] = np.pad(w, ((0, 0), (0, n_u)))
     signal, weights = output.resolved(number, spec.signals)
     return signal, np.sum([row @ maps[key] for key, row in weights.items()], axis=0)
 
 
-def _causes(spec: Spec, model: Galerkin) -> dict[str, list[int]]:
+def _causes(spec: Spec) -> dict[str, list[int]]:
     """Where a disturbance can act, as columns of the steady states, in the order of preference."""
-    p, m = covered(spec.plant).p, covered(spec.plant).m
-    far, ode = list(range(2 * p, 2 * p + m)), list(range(2 * p + m, 2 * p + m + len(model.xi)))
+    counts = np.cumsum([spec.plant.n_u, spec.plant.n_u, len(spec.plant.far_waves), spec.plant.n_xi]).tolist()
+    on_u, far, ode = (list(range(*pair)) for pair in itertools.pairwise(counts))
     states = {signal.name: [column] for signal, column in zip(spec.signals.xi, ode, strict=True)}
-    places = {"input": list(range(p, 2 * p)), **({"ode": ode} if ode else {}), "far_end": far}
+    places = {name: columns for name, columns in (("input", on_u), ("ode", ode), ("far_end", far)) if columns}
     return places | {name: columns for name, columns in states.items() if name not in places}
 
 
-def _steady_states(spec: Spec, gains: Gains, model: Galerkin, rows: Array) -> tuple[Array, Array, Array]:
+def _steady_states(model: Galerkin, stabiliser: Stabiliser, rows: Array) -> tuple[Array, Array, Array]:
     """[y; u; h] at rest for each of [v, d_input, d_far, d_ode], and scales for its rows and columns.
 
-    The state feedback is closed, as the plant alone may have no steady state. The scales come from the
+    The feedback is closed, as the plant alone may have no steady state. The scales come from the
     response on the time scale of the design, so that a steady value of zero stays small.
     """
-    p, K = covered(spec.plant).p, feedback(model, gains)
-    inputs, seen = np.hstack([model.B, model.B, model.E_far, model.E_ode]), np.vstack([model.C, -K, rows])
-    direct = np.zeros((len(seen), inputs.shape[1]))
-    direct[p : 2 * p, :p] = np.eye(p)
+    K, (n_y, n_u) = stabiliser.feedback(model), model.D.shape
+    inputs = np.hstack([model.B, model.B, model.E_far, model.E_ode])
+    on_state, on_input = np.hsplit(np.vstack([np.hstack([model.C, model.D]), rows]), [model.size])
+    seen = np.insert(on_state - on_input @ K, [n_y] * n_u, -K, axis=0)
+    acting = np.eye(n_u, inputs.shape[1]) + np.eye(n_u, inputs.shape[1], k=n_u)
+    direct = np.insert(on_input @ acting, [n_y] * n_u, np.eye(n_u, inputs.shape[1]), axis=0)
     closed = model.A - model.B @ K
     rest, moving = (
-        direct + seen @ np.linalg.solve(s * np.eye(model.size) - closed, inputs) for s in (0, 1 / gains.t_c)
+        direct + seen @ np.linalg.solve(s * np.eye(model.size) - closed, inputs)
+        for s in (0, 1 / stabiliser.settling_time)
     )
     sizes = np.abs(rest) + np.abs(moving) + np.finfo(float).tiny
     row_scale, column_scale = np.ones(len(sizes)), np.ones(sizes.shape[1])
@@ -136,7 +177,7 @@ def _steady_states(spec: Spec, gains: Gains, model: Galerkin, rows: Array) -> tu
 
 
 def _inferred(
-    known: Array, output: Array, p: int, causes: dict[str, list[int]], required: tuple[str, ...], name: str
+    known: Array, output: Array, n_u: int, causes: dict[str, list[int]], required: tuple[str, ...], name: str
 ) -> tuple[Array, list[str]]:
     """Weights on [y; u] that give the output at rest, under as many causes as they can, and those causes."""
 
@@ -144,7 +185,7 @@ def _inferred(
         weights = np.linalg.lstsq(known[:, columns].T, output[columns], rcond=_EXACT / 10)[0].astype(float)
         return weights if np.abs(weights @ known[:, columns] - output[columns]).max() < 10 * _EXACT else None
 
-    columns, covered = list(range(p)), []
+    columns, covered = list(range(n_u)), []
     for cause in dict.fromkeys([*required, *causes]):
         if cause not in causes:
             raise PlantError(f"rejects: {cause!r} is no place for a disturbance; {suggestion(cause, causes)}")
