@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from offline_design.analysis.counting.contour import distinct, line, polish, trace
-from offline_design.analysis.counting.poles import open_loop_poles
+from offline_design.analysis.counting.poles import open_loop_poles, without_noise
 from offline_design.analysis.counting.sampled_plant import WavePlant
 from offline_design.analysis.judge import Judge
 from offline_design.analysis.text import json_fields, table, unstable_poles_text
@@ -104,7 +104,9 @@ def _lowest_poles(plant: WavePlant, unstable: Complex) -> Complex:
         grid = line(0.05 * reach, top, math.ceil(top * plant.memory), 0.1 / plant.slow_time)
         starts = np.concatenate([trace(function, grid).dips()[0], grid, grid - 3 * reach, plant.ode_poles])
         found = polish(function, starts[starts != 0], 2 * reach, -30 * reach, 30 * reach)
-    poles = distinct(np.concatenate([found[found.imag < top], unstable]), 2 * reach)
+    poles = distinct(
+        np.concatenate([without_noise(found[found.imag < top], plant.slow_time), unstable]), 2 * reach
+    )
     return poles[np.lexsort((-poles.real, poles.imag))]
 
 

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from offline_design.plant.response.magnus import Complex, Real
-from offline_design.rounding import denoised
 
 Logs = Callable[[Complex], Complex]
 
@@ -102,9 +101,7 @@ def distinct(zeros: Complex, reach: float) -> Complex:
         near = 1e-4 * min(abs(zero), reach) + 1e-8 * reach
         if all(abs(zero - other) > near for other in kept):
             kept.append(zero.real if zero.imag < near else zero)
-    return np.array(
-        [denoised(zero + 0j, 3e-10 * reach + 1e-8 * min(abs(zero), reach)) for zero in kept], complex
-    )
+    return np.array(kept, complex)
 
 
 def line(sigma: float, top: float, cells: int, finest: float, end: float = np.inf) -> Complex:

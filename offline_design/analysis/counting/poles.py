@@ -9,6 +9,7 @@ from offline_design.analysis.counting.closed_loop import MARGINAL, MAX_COST, Clo
 from offline_design.analysis.counting.contour import Logs, PhasePath, distinct, line, polish, trace
 from offline_design.analysis.counting.sampled_plant import WavePlant
 from offline_design.plant.response.magnus import Complex
+from offline_design.rounding import denoised
 
 _PRECISION, _ROUGH = 0.02, 0.4
 _AFFORDABLE = 40_000
@@ -79,9 +80,8 @@ def nearby(loop: ClosedLoop, path: PhasePath, least: float, most: float, starts:
     function, slack = loop.function(loop.exact(path.s[0].real)), reach / 8
     poles = polish(function, guesses[chosen], reach, least - slack, most + slack)
     # Beyond the Nyquist frequency the same poles come round again.
-    return distinct(
-        poles.real + 1j * np.angle(np.exp(1j * poles.imag * loop.plant.period)) / loop.plant.period, reach
-    )
+    folded = poles.real + 1j * np.angle(np.exp(1j * poles.imag * loop.plant.period)) / loop.plant.period
+    return without_noise(distinct(folded, reach), loop.plant.slow_time)
 
 
 def without_idle_aliases(loop: ClosedLoop, path: PhasePath, poles: Complex) -> Complex:
@@ -92,6 +92,11 @@ def without_idle_aliases(loop: ClosedLoop, path: PhasePath, poles: Complex) -> C
         at, beside = (loop.plant.sample(poles + step, exact, 0.0)[0] for step in (0, 0.2 / loop.plant.time))
     idle = ((at - beside).real[:, 1:] < -4).any(axis=1)
     return np.asarray(poles[~idle | (poles.real == poles.real.max())])
+
+
+def without_noise(poles: Complex, slow_time: float) -> Complex:
+    """`poles`, with zero for each part that is below the precision to which they were found."""
+    return np.array([denoised(pole, 1e-7 / slow_time, 1e-10) for pole in poles], complex)
 
 
 def floor_of_search(loop: ClosedLoop) -> float:
@@ -132,7 +137,7 @@ def open_loop_poles(plant: WavePlant) -> tuple[int | None, Complex]:
         starts = np.add.outer(reach * np.array([0.02, 1, 4, 12]), 1j * omega).ravel()
         starts = np.concatenate([starts, plant.ode_poles + axis * 1j, -axis * 10.0 ** np.arange(4)])
         found = polish(function, starts, 2 * reach, -3 * reach, 3 * _RIGHTMOST * reach)
-        found = found[found.real > axis]
+        found = without_noise(found[found.real > axis], plant.slow_time)
         found = np.repeat(found, [_multiplicity(function, pole, -axis) for pole in found])
         poles = np.concatenate([found, found[found.imag > 0].conj()])
     return count, poles[np.lexsort((-poles.imag, np.abs(poles.imag), -poles.real))]

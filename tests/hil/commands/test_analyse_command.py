@@ -41,7 +41,7 @@ def test_json_margins_and_plots(cli, line, tmp_path):
     assert 0 < result["margins"]["gain"][0] < 1 < result["margins"]["gain"][1]
     assert 0.4 < result["margins"]["wave_speed"][0] < 1
     assert result["noise_gain"]["peak"] > result["noise_gain"]["rms"] > 0
-    assert [(tmp_path / path).read_bytes()[1:4] for path in result["plots"]] == [b"PNG"] * 4
+    assert [(tmp_path / path).read_bytes()[1:4] for path in result["plots"]] == [b"PNG"] * 5
 
 
 def test_a_stored_compensator_against_another_plant(cli, line, tmp_path):

@@ -84,7 +84,7 @@ def test_a_pid_on_a_wave_plant_is_judged_as_it_runs():
     assert verdicts == ["stable", "unstable"]
 
 
-def test_a_linear_plant_has_two_pictures(tmp_path):
+def test_a_linear_plant_has_three_pictures(tmp_path):
     compensator = linear_controller(([[0]], [[1]], [[-1]], [[-2]]), 100, plant=([[-1]], [[1]], [[1]], [[0]]))
     found = analyse(None, compensator)
     assert "reflection" not in str(found)

@@ -85,7 +85,7 @@ def test_it_says_so_when_nothing_is_stable():
     assert choice.form.n_states == 66 and "none of up to 514 states is stable" in choice.reason
     compensator = Compensator(choice.form, 2, notes={"selection": choice.notes})
     reason = Judge(designed("coupled4")[0]).verdict(compensator).reason
-    assert reason.endswith('try a higher rate, gentler gains or optimise = "margin".')
+    assert reason.endswith('try method = "robust", a higher rate, gentler gains or optimise = "margin".')
 
 
 def test_a_lost_margin_is_a_fault_though_the_decay_is_kept():
