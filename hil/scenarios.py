@@ -2,8 +2,11 @@
 
 from hil.emulator.faults.scenario import ScenarioLike, read_scenario
 from offline_design.plantfile.sections.scenario import (
+    Batching,
     BaudLimit,
     Bias,
+    Bootloader,
+    ClockError,
     Corruption,
     DeadTime,
     DeadZone,
@@ -20,14 +23,17 @@ from offline_design.plantfile.sections.scenario import (
     Mismatch,
     Noise,
     Quantisation,
+    Replug,
     Saturation,
     Scenario,
+    SecondReader,
     Stuck,
     WaveSpeed,
 )
 
 __all__ = [
-    "BaudLimit", "Bias", "Corruption", "DeadTime", "DeadZone", "Delay", "Disconnection", "Disturbance",
-    "Dropout", "Failure", "Fault", "Gain", "Jitter", "Lag", "Loss", "Mismatch", "Noise", "Quantisation",
-    "Saturation", "Scenario", "ScenarioLike", "Stuck", "WaveSpeed", "read_scenario",
+    "Batching", "BaudLimit", "Bias", "Bootloader", "ClockError", "Corruption", "DeadTime", "DeadZone",
+    "Delay", "Disconnection", "Disturbance", "Dropout", "Failure", "Fault", "Gain", "Jitter", "Lag", "Loss",
+    "Mismatch", "Noise", "Quantisation", "Replug", "Saturation", "Scenario", "ScenarioLike", "SecondReader",
+    "Stuck", "WaveSpeed", "read_scenario",
 ]  # fmt: skip

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from firmware_bridge.conformance.probe import CheckFailure, NotApplicable, Probe, expect
 from firmware_bridge.errors import LinkError
+from firmware_bridge.wire import survey
 from firmware_bridge.wire._wire import encode
 from firmware_bridge.wire.link import Link
 from firmware_bridge.wire.messages import VERSION, Clock, Flags, Message, Reason, Refusal, State, Type
@@ -57,7 +58,18 @@ def echo(probe: Probe) -> str:
     expect(
         (answer.tick, answer.values) == (0x00FF0100, values), "an ECHO must repeat the tick and the values"
     )
-    return f"quickest round trip {min(probe.link.ping(5, probe.patience_s)) * 1e3:.3g} ms"
+    trip, rate_hz = probe.round_trip, probe.terms.rate_hz
+    probe.link.refuse_second_reader()
+    return (
+        f"round trip {trip.best_s * 1e3:.3g} to {trip.worst_s * 1e3:.3g} ms; "
+        f"{rate_hz:g} Hz needs latency_ticks = {trip.latency_ticks(rate_hz)}"
+    )
+
+
+def converter_delay(probe: Probe) -> str:
+    probe.begin()
+    delay_s = survey.declared_delay_s(probe.link, probe.patience_s)
+    return f"declares {delay_s * 1e3:.3g} ms" if delay_s else "declares none"
 
 
 def noise_is_ignored(probe: Probe) -> None:
@@ -163,16 +175,24 @@ def one_host_at_a_time(probe: Probe) -> None:
 
 def board_clock(probe: Probe) -> str:
     probe.begin(clock=Clock.BOARD)
-    start = time.monotonic()
-    probe.sample(0)
-    tick, last = 0, max(3, round(0.1 * probe.terms.rate_hz))
-    while tick < last:
+    tick = probe.sample(0).tick
+    for _ in range(3):
         newer = probe.wait(lambda m: m.type == Type.SAMPLE, "SAMPLE on its own timer").tick
         expect(newer > tick, f"sample {newer} came after sample {tick}")
         tick = newer
-    took_s, due_s = time.monotonic() - start, tick / probe.terms.rate_hz
-    expect(0.9 * due_s < took_s < due_s + probe.slack_s, f"{tick} ticks took {took_s:.3g} s, not {due_s:.3g}")
-    return f"{tick} ticks in {took_s * 1e3:.0f} ms"
+
+    probe.begin(clock=Clock.BOARD, watchdog_ticks=survey.SURVEY_WATCHDOG_TICKS)
+    due_hz = probe.terms.rate_hz
+    low_hz = 0.0 if probe.allow_slow else due_hz * (1 - survey.TIMER_TOLERANCE)
+    high_hz = due_hz * (1 + survey.TIMER_TOLERANCE)
+    rate = survey.measure_rate(probe.link, probe.round_trip, low_hz, high_hz, probe.patience_s)
+    found = f"{rate.hz:.5g} Hz, {rate.hz / due_hz - 1:+.2%} from {due_hz:g} Hz"
+    expect(
+        low_hz <= rate.hz <= high_hz,
+        f"it samples at {found}, and {survey.TIMER_TOLERANCE:.2%} is allowed; "
+        "check its oscillator and its prescaler, or give --allow-slow for a simulator that lags",
+    )
+    return f"{found}, measured to {rate.doubt_hz / due_hz:.2%}"
 
 
 def lockstep_only_in_simulation(probe: Probe) -> None:
@@ -206,12 +226,15 @@ CHECKS: tuple[Check, ...] = (
     *(greeting, wrong_terms_are_refused, echo, noise_is_ignored, samples_on_request, commands_need_arming),
     *(commands_keep_their_tick, latency_zero, stop_latches, watchdog_in_ticks, watchdog_in_time),
     *(one_host_at_a_time, board_clock, lockstep_only_in_simulation, inputs_are_applied, nan_trips),
+    converter_delay,
 )
 
 
-def check(link: Link, drive: float = 0.0, slack_s: float = 0.25) -> Iterator[Outcome]:
-    """Run every check. Commands may go `drive` from u_safe, and a timer may seem `slack_s` late."""
-    probe = Probe(link, drive, slack_s)
+def check(
+    link: Link, drive: float = 0.0, slack_s: float = 0.25, allow_slow: bool = False
+) -> Iterator[Outcome]:
+    """Run every check. Commands may go `drive` from u_safe, and an answer may be `slack_s` late."""
+    probe = Probe(link, drive, slack_s, allow_slow)
     for one in CHECKS:
         name = one.__name__.replace("_", " ")
         try:

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from firmware_bridge.errors import LinkError
 from firmware_bridge.wire._wire import encode
 from firmware_bridge.wire.link import Link
 from firmware_bridge.wire.messages import VERSION, Clock, Flags, Message, State, Terms, Type, reason_name
+from firmware_bridge.wire.survey import RoundTrip, measure_round_trip
 
 QUANTUM = 0.01  # of its range: how far a converter may round an input
 
@@ -29,8 +31,8 @@ def expect(holds: object, rule: str) -> None:
 class Probe:
     """A link to the plant side under test, on which the checks make the ticks one by one."""
 
-    def __init__(self, link: Link, drive: float, slack_s: float) -> None:
-        self.link, self.drive, self.slack_s = link, drive, slack_s
+    def __init__(self, link: Link, drive: float, slack_s: float, allow_slow: bool = False) -> None:
+        self.link, self.drive, self.slack_s, self.allow_slow = link, drive, slack_s, allow_slow
         self.peer = link.probe()
         if self.peer.state == State.ARMED:
             raise LinkError(f"{link.url}: the other side is armed by a controller; stop that one first")
@@ -41,6 +43,11 @@ class Probe:
         self._usual = Terms(VERSION, own.n_y, own.n_u, Clock.HOST, 1, rate_hz, 100, self.longest_watchdog_us)
         self.terms = self._usual
         self.epoch = self.peer.epoch
+
+    @cached_property
+    def round_trip(self) -> RoundTrip:
+        """Measured once, in whichever session is open."""
+        return measure_round_trip(self.link, timeout_s=self.patience_s)
 
     def offer(self, **changes: Any) -> Message:
         """Send a HELLO on the usual terms with `changes`, and return the WELCOME."""

@@ -1,13 +1,13 @@
-"""The controller's end of a link: do the handshake, time the link, and hand the descriptor to the loop."""
+"""The controller's end of a link: do the handshake, ping, and hand the descriptor to the loop."""
 
 import contextlib
+import itertools
 import math
 import os
 import secrets
-import statistics
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from firmware_bridge.errors import LinkError
@@ -16,7 +16,11 @@ from firmware_bridge.wire.messages import VERSION, Clock, Kind, Message, Refusal
 from firmware_bridge.wire.port import DEFAULT_BAUD, Port
 
 HANDSHAKE_INTERVAL_S = 0.1
-HANDSHAKE_TIMEOUT_S = 8.0  # outlasts a bootloader, and the watchdog of a lockstep host that was killed
+# The pauses between HELLOs. They grow, since each byte restarts the time-out of the Mega 2560's bootloader.
+HELLO_PAUSES_S = (0.1, 0.1, 0.1, 0.1, 0.1, 0.25, 0.25, 0.5, 0.5, 3.5, 8.0, 0.5)
+HANDSHAKE_TIMEOUT_S = 14.0
+BUSY_PATIENCE_S = 8.0  # outlasts the watchdog of a lockstep host that was killed
+SPIN_S = 200e-6  # of a pause, which a sleep would overshoot
 LOCKSTEP_SILENCE_S = 5.0
 BITS_PER_BYTE = 10  # 8N1
 # The rates to suggest. 230400 and its multiples are left out: a board's 16 MHz do not divide into them.
@@ -103,10 +107,20 @@ def _mismatch(ours: Terms, welcome: Message) -> str:
 
 
 class Link(Port):
-    """A port with a session on it. Closing it ends the session, which leaves the plant side safe."""
+    """A port with a session on it. Closing it ends the session, which leaves the plant side safe.
 
-    def __init__(self, url: str | os.PathLike[str], baud: int = DEFAULT_BAUD) -> None:
+    `tell` is given a sentence before each long wait. `heard_at` is when bytes last came, by `perf_counter`.
+    """
+
+    def __init__(
+        self,
+        url: str | os.PathLike[str],
+        baud: int = DEFAULT_BAUD,
+        tell: Callable[[str], None] = lambda _: None,
+    ) -> None:
         super().__init__(url, baud)
+        self.tell = tell
+        self.heard_at = 0.0
         self.session = 0
         self.terms = Terms()
         self._decoder = Decoder()
@@ -129,28 +143,43 @@ class Link(Port):
             if left_s < 0:
                 return None
             left_s = deadline - time.monotonic()  # one last look follows the deadline, in case we stalled
-            data = self.read(left_s)
-            self._heard = (self._heard + data)[-60:]
-            self._inbox.extend(self._decoder.feed(data))
+            if data := self.read(left_s):
+                self.heard_at = time.perf_counter()
+                self._heard = (self._heard + data)[-60:]
+                self._inbox.extend(self._decoder.feed(data))
 
     def hello(self, terms: Terms, timeout_s: float = HANDSHAKE_TIMEOUT_S) -> Message:
         """Offer `terms` under a new session number until a WELCOME comes, and return it unjudged."""
         deadline = time.monotonic() + timeout_s
         self.session = (self.session + secrets.randbelow(0xFFFE)) % 0xFFFF + 1
+        for pause_s in itertools.cycle(HELLO_PAUSES_S):
+            self.refuse_second_reader()
+            left_s = deadline - time.monotonic()
+            if min(pause_s, left_s) > 2:
+                self.tell(
+                    f"{self.url}: no answer yet; keeping quiet for {pause_s:g} s, for a bootloader to end"
+                )
+            if welcome := self._offer(terms, max(min(pause_s, left_s), HANDSHAKE_INTERVAL_S)):
+                return welcome
+            if left_s <= HANDSHAKE_INTERVAL_S:
+                break
+        heard = f"only {self._heard!r} came" if self._heard else "nothing came"
+        speed = f", and at {self.baud} baud" if self.baud else ""
+        advice = self.second_reader() or f"check that pdeloop's firmware or emulator runs there{speed}"
+        raise LinkError(f"{self.url}: no answer to the handshake in {timeout_s:g} s ({heard}); {advice}")
+
+    def _offer(self, terms: Terms, patience_s: float) -> Message | None:
+        """Send a HELLO, and another at once if the board says meanwhile that it has just started."""
+        deadline = time.monotonic() + patience_s
+        wanted = {(Type.WELCOME, self.session), (Type.STATUS, 0)}
         while True:
             self.write(encode(Message(Type.HELLO, self.session, terms=terms)))
-            welcome = self.receive(
-                lambda m: m.type == Type.WELCOME and m.session == self.session, HANDSHAKE_INTERVAL_S
-            )
-            if welcome:
-                return welcome
+            answer = self.receive(lambda m: (m.type, m.session) in wanted, patience_s)
+            if answer is None or answer.type == Type.WELCOME:
+                return answer
             if time.monotonic() > deadline:
-                heard = f"only {self._heard!r} came" if self._heard else "nothing came"
-                speed = f", and at {self.baud} baud" if self.baud else ""
-                raise LinkError(
-                    f"{self.url}: no answer to the handshake in {timeout_s:g} s ({heard}); "
-                    f"check that pdeloop's firmware or emulator runs there{speed}"
-                )
+                return None
+            patience_s = max(deadline - time.monotonic(), HANDSHAKE_INTERVAL_S)
 
     def probe(self, timeout_s: float = HANDSHAKE_TIMEOUT_S) -> Peer:
         """Ask the plant side for its channels and limits, without starting a session."""
@@ -167,7 +196,7 @@ class Link(Port):
         self, terms: Terms, u_safe: Sequence[float] | None = None, timeout_s: float = HANDSHAKE_TIMEOUT_S
     ) -> Peer:
         """Start a session on `terms`, unarmed. The plant side's safe input must be `u_safe`, if given."""
-        deadline = time.monotonic() + timeout_s
+        deadline = time.monotonic() + min(timeout_s, BUSY_PATIENCE_S)
         welcome = self.hello(terms, timeout_s)
         while welcome.refusal == Refusal.BUSY and time.monotonic() < deadline:
             time.sleep(HANDSHAKE_INTERVAL_S)
@@ -191,45 +220,26 @@ class Link(Port):
 
     def ping(self, count: int = 20, timeout_s: float = 1.0) -> list[float]:
         """Round trips in seconds, each about as many bytes as a tick's. Lost ones are left out."""
+        return [trip_s for _, trip_s in self.paced_pings([0.0] * count, timeout_s)]
+
+    def paced_pings(self, pauses_s: Sequence[float], timeout_s: float) -> Iterator[tuple[int, float]]:
+        """Ping after each pause, counted from the last echo. Yields the pause's index and the round trip."""
         terms = self.terms
         padding = (sum(tick_bytes(terms)) - 2 * len(encode(Message(Type.PING)))) // 8
         values = (0.0,) * min(padding, terms.n_y + terms.n_u)
-        trips, lost = [], 0
-        for _ in range(count):
+        lost = 0
+        for index, pause_s in enumerate(pauses_s):
             self._pings += 1
-            start = time.perf_counter()
-            self.send(Type.PING, self._pings, values)
+            frame = encode(Message(Type.PING, self.session, self._pings, values))
+            start = _wait_until(self.heard_at + pause_s)
+            self.write(frame)
             if self.receive(lambda m: m.type == Type.ECHO and m.tick == self._pings, timeout_s):
-                trips.append(time.perf_counter() - start)
-            elif (lost := lost + 1) >= 3 + len(trips):
-                raise LinkError(f"{self.url}: {lost} of {lost + len(trips)} pings were lost; check the cable")
-        return trips
-
-    def check_speed(self) -> float:
-        """Refuse a baud rate or round trip that cannot carry the session; return the median round trip."""
-        terms = self.terms
-        needed = baud_needed(terms)
-        if terms.clock != Clock.LOCKSTEP and self.baud and self.baud < needed:
-            enough = next((baud for baud in STANDARD_BAUDS if baud >= needed), needed)
-            raise LinkError(
-                f"{self.url}: {terms.rate_hz:g} Hz needs {needed} baud and the port has {self.baud}; use "
-                f"{enough} baud on both sides, or at most {terms.rate_hz * self.baud / needed:.4g} Hz"
-            )
-        if terms.clock == Clock.LOCKSTEP:
-            return statistics.median(self.ping(3))
-        allowed_s = max(terms.latency, 1) / terms.rate_hz
-        for _ in range(3):  # a stall of this PC is not the link's fault
-            trip_s = statistics.median(self.ping())
-            if trip_s <= allowed_s:
-                return trip_s
-        adapter = ""
-        if self.baud and trip_s > 0.004:
-            adapter = "; a USB adapter may be holding bytes back, and `pdeloop doctor` shows how to stop it"
-        raise LinkError(
-            f"{self.url}: the round trip is {trip_s * 1e3:.3g} ms, but {terms.rate_hz:g} Hz with "
-            f"latency_ticks = {terms.latency} allows {allowed_s * 1e3:.3g} ms; set latency_ticks = "
-            f"{math.ceil(1.25 * trip_s * terms.rate_hz)} or lower the rate{adapter}"
-        )
+                yield index, self.heard_at - start
+                continue
+            self.refuse_second_reader()
+            if 2 * (lost := lost + 1) >= index + 4 or lost == len(pauses_s):
+                advice = self.second_reader() or "check the cable"
+                raise LinkError(f"{self.url}: {lost} of {index + 1} pings were lost; {advice}")
 
     def close(self) -> None:
         """End the session, if the plant side is still there, and release the port."""
@@ -237,6 +247,15 @@ class Link(Port):
             with contextlib.suppress(LinkError):
                 self.write(encode(Message(Type.BYE, self.session)), timeout_s=0.2)
         super().close()
+
+
+def _wait_until(moment: float) -> float:
+    """Returns the time by `perf_counter`."""
+    if (sleep_s := moment - SPIN_S - time.perf_counter()) > 0:
+        time.sleep(sleep_s)
+    while (now := time.perf_counter()) < moment:
+        pass
+    return now
 
 
 def _listed(values: Sequence[float]) -> str:

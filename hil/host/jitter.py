@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from firmware_bridge.errors import LinkError
-from firmware_bridge.wire.link import Link
+from firmware_bridge.wire.link import Link, make_terms
+from firmware_bridge.wire.survey import RoundTrip, measure_round_trip
 from runtime.compensator import Compensator
 from runtime.compensator.limits import Limits
 from runtime.errors import InputError
@@ -46,6 +47,8 @@ class Timing:
     histograms: dict[str, Histogram]
     grants: dict[str, Grant]
     complete: bool
+    link: RoundTrip | None = None
+    """At every phase of the link's batches. The ticks themselves may keep to one phase for long."""
 
     def total_us(self, percentile: str) -> float:
         """The sum of the times at one percentile."""
@@ -91,6 +94,11 @@ def time_port(
     settings = Settings(
         duration=duration, armed=False, allow_unstable=True, check_speed=False, realtime=wanted
     )
+    c = compensator
+    link.handshake(
+        make_terms(c.n_y, c.n_u, c.rate_hz, c.latency_ticks, "host", settings.limits_of(c).watchdog_s)
+    )
+    trip = measure_round_trip(link)
     with Loop(compensator, link, settings) as loop:
         loop.wait()
     summary = loop.close()
@@ -99,7 +107,7 @@ def time_port(
     if not loop.histograms["round_trip_us"].count:
         raise LinkError(f"{link.url}: no sample came in time at {rate_hz:g} Hz; try a lower --rate")
     ticks, complete = summary["ticks"], summary["stop_reason"] == "done"
-    return Timing(compensator.rate_hz, ticks, summary["missed"], loop.histograms, loop.grants, complete)
+    return Timing(compensator.rate_hz, ticks, summary["missed"], loop.histograms, loop.grants, complete, trip)
 
 
 @contextmanager

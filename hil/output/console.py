@@ -32,3 +32,9 @@ def say(text: str, stream: TextIO) -> None:
         if error.errno != errno.EIO or not stat.S_ISCHR(os.fstat(stream.fileno()).st_mode):
             raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())  # or the flush at exit fails again
+
+
+def note_on_terminal(text: str) -> None:
+    """Say why a wait is long, if a person is watching."""
+    if sys.stderr and sys.stderr.isatty():
+        note(text)

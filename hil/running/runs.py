@@ -15,8 +15,11 @@ import numpy as np
 from firmware_bridge.errors import LinkError
 from firmware_bridge.wire.link import Link
 from firmware_bridge.wire.port import DEFAULT_BAUD
+from hil.emulator.faults.port import NEED_REAL_TIME, check_clock
 from hil.emulator.serving.process import EmulatorProcess
 from hil.emulator.serving.record import EmulatorRecord
+from hil.output.console import note_on_terminal
+from hil.running.judging import tolerates
 from hil.targets import Target, TargetLike
 from runtime.control.server import ControlServer
 from runtime.errors import InputError
@@ -149,6 +152,10 @@ def start(
                 thread=thread,
             )
             port = stack.enter_context(emulator).port
+            faults = emulator.blueprint.faults
+            check_clock(faults, settings.clock)
+            if any(fault.kind in NEED_REAL_TIME or fault.declared for fault in faults):
+                settings = replace(settings, check_speed=options.get("check_speed", True))
             about |= {"emulator": emulator.blueprint.model, "parameters": dict(parameters or {})}
         elif scenario is not None:
             from hil.emulator.faults.host_side import host_injector
@@ -157,7 +164,8 @@ def start(
         keeps_log = settings.log is not None
         if plots is not None and not keeps_log:
             settings = replace(settings, log=Path(stack.enter_context(tempfile.TemporaryDirectory())) / "log")
-        loop = Loop(compensator, stack.enter_context(Link(port, baud)), settings, injector, about)
+        link = stack.enter_context(Link(port, baud, note_on_terminal))
+        loop = Loop(compensator, link, settings, injector, about, tolerates)
         running = Run(stack.enter_context(loop), emulator, None if plots is None else Path(plots), keeps_log)
         running.notes = notes
         if server:

@@ -65,7 +65,7 @@ def describe(summary: Mapping[str, Any]) -> str:
         )
     if norm := summary.get("plant_norm"):
         rows["plant norm"] = f"peak {norm['peak']:.3g}, final {norm['final']:.3g} (emulated)"
-    rows |= status_text.time_rows(summary)
+    rows |= status_text.time_rows(summary) | _link_rows(summary)
     if summary.get("realtime"):
         rows["real time"] = scheduling.describe(summary["realtime"])
     if summary["plant_side"]["state"] == "armed":
@@ -76,6 +76,19 @@ def describe(summary: Mapping[str, Any]) -> str:
     elif "plots_error" in summary:
         rows["plots"] = f"failed: {summary['plots_error']}"
     return status_text.table(f"{summary['name']}: {summary['stop_reason']}: {summary['message']}", rows)
+
+
+def _link_rows(summary: Mapping[str, Any]) -> dict[str, str]:
+    rows, measured = {}, summary.get("measured") or {}
+    if trip_s := measured.get("round_trip_s"):
+        rows["link"] = f"round trip up to {trip_s * 1e3:.3g} ms before arming"
+        if delay_s := measured["converter_delay_s"]:
+            rows["link"] += f"; the converters add {delay_s * 1e3:.3g} ms"
+    if (drift := summary.get("clock_drift")) is not None:
+        rows["board clock"] = f"{summary['rate_hz'] * (1 + drift):.6g} Hz, a drift of {drift:+.3%}"
+    if summary.get("second_reader"):
+        rows["PORT"] = summary["second_reader"]
+    return rows
 
 
 def _in_front() -> bool:

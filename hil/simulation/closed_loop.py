@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from hil.emulator.blueprint import draw_up, spec_of
 from hil.emulator.faults.host_side import frame_sizes
+from hil.emulator.faults.port import check_clock
 from hil.emulator.faults.scenario import ScenarioLike, read_scenario
 from hil.emulator.models._rig import Rig
 from hil.emulator.models.chunks import Array
@@ -165,6 +166,7 @@ def simulate(
     extra = [{"kind": kind, key: value} for kind, key, value, neutral in errors if value != neutral]
     faults = {"seed": chosen.seed, "faults": [*chosen.faults, *extra]}
     blueprint = draw_up(spec, compensator, faults, parameters=parameters)
+    check_clock(blueprint.faults, None)
     rate_hz = blueprint.rate_hz
     duration = default_duration(spec) if duration is None else duration
     if not 0 < duration * rate_hz <= MOST_TICKS:

@@ -1,13 +1,19 @@
 """What must hold before a compensator may drive a plant."""
 
+import math
+from dataclasses import dataclass, replace
+
 import numpy as np
 
+from firmware_bridge.wire import survey
 from firmware_bridge.wire.link import Link, Peer, make_terms
+from firmware_bridge.wire.messages import Clock, Kind, Refusal, Terms
 from runtime.compensator import Compensator
 from runtime.compensator.forgetting import memory_ticks, winds_up
 from runtime.compensator.limits import Limits
 from runtime.errors import InputError
 from runtime.log.replay import feed
+from runtime.loop import margins
 from runtime.loop.engine._ring import Ring
 from runtime.loop.settings import Settings
 
@@ -15,15 +21,104 @@ TOO_SLOW = "takes too long a step to keep up with the loop; give it fewer states
 WARMING_ROUNDS = 8
 
 
-def handshake(link: Link, compensator: Compensator, settings: Settings, limits: Limits) -> Peer:
+@dataclass(frozen=True)
+class Measured:
+    """What was found of the link before arming. Each is None if it was not measured, or not declared."""
+
+    round_trip_s: float | None = None
+    """At the worst phase."""
+    rate_hz: float | None = None
+    rate_doubt_hz: float | None = None
+    converter_delay_s: float | None = None
+
+
+def handshake(
+    link: Link,
+    compensator: Compensator,
+    settings: Settings,
+    limits: Limits,
+    tolerates: margins.Tolerates | None,
+) -> tuple[Peer, Measured]:
     """Start a session, unarmed, or refuse a plant side or a link that does not suit the compensator."""
     c = compensator
     terms = make_terms(c.n_y, c.n_u, c.rate_hz, c.latency_ticks, settings.clock, limits.watchdog_s)
-    peer = link.handshake(terms, limits.u_safe)
-    check_verdict(compensator, peer, settings.allow_unstable)
+    measured = Measured()
     if settings.check_speed and settings.clock != "lockstep":
-        link.check_speed()
-    return peer
+        terms = _at_the_boards_rate(link, c, terms)
+        peer = link.handshake(survey.survey_terms(terms), limits.u_safe)
+        check_verdict(c, peer, settings.allow_unstable)
+        measured = _measure(link, c, peer, terms)
+        check_margins(c, measured, settings.allow_unstable, tolerates)
+    peer = link.handshake(terms, limits.u_safe)
+    check_verdict(c, peer, settings.allow_unstable)
+    return peer, measured
+
+
+def _at_the_boards_rate(link: Link, compensator: Compensator, terms: Terms) -> Terms:
+    """A board whose timer is off is built for one rate and samples at another, for which the design may be.
+
+    Then the session is on the board's own figure. Any other difference is left for the handshake to refuse.
+    """
+    if terms.clock != Clock.BOARD:
+        return terms
+    welcome = link.hello(terms)
+    built_hz = welcome.terms.rate_hz if welcome.terms and welcome.refusal == Refusal.RATE else 0.0
+    if not 1 <= built_hz < math.inf:
+        return terms
+    # The watchdog runs on that timer too, and must not last longer for it.
+    watchdog_us = max(round(terms.watchdog_us * min(terms.rate_hz / built_hz, 1)), 1)
+    own = replace(terms, rate_hz=built_hz, watchdog_us=watchdog_us)
+    peer = link.handshake(survey.survey_terms(own))
+    if not _has_a_timer(peer, survey.declared_delay_s(link)):
+        return terms
+    low_hz, high_hz = _rates_to_look_for(compensator)
+    rate_hz = survey.measure_rate(link, survey.measure_round_trip(link), low_hz, high_hz).hz
+    nearer = abs(rate_hz - terms.rate_hz) < abs(rate_hz - built_hz)
+    return own if nearer and low_hz <= rate_hz <= high_hz else terms
+
+
+def _rates_to_look_for(compensator: Compensator) -> tuple[float, float]:
+    rate_hz, close = compensator.rate_hz, survey.RATE_PRECISION
+    return margins.rates_borne(compensator) or (rate_hz * (1 - close), rate_hz * (1 + close))
+
+
+def _has_a_timer(peer: Peer, declared_s: float | None) -> bool:
+    """A simulated plant's time is its ticks. But an emulator that knows QUERY can play a wrong timer."""
+    return peer.kind == Kind.RIG or (peer.is_emulator and declared_s is not None)
+
+
+def _measure(link: Link, compensator: Compensator, peer: Peer, terms: Terms) -> Measured:
+    c = compensator
+    survey.check_baud(link, replace(terms, rate_hz=c.rate_hz))
+    trip = survey.check_round_trip(link, c.rate_hz, c.latency_ticks)
+    delay_s = survey.declared_delay_s(link)
+    if terms.clock != Clock.BOARD or not _has_a_timer(peer, delay_s):
+        return Measured(trip.worst_s, converter_delay_s=delay_s)
+    rate = survey.measure_rate(link, trip, *_rates_to_look_for(c))
+    link.refuse_second_reader()
+    return Measured(trip.worst_s, rate.hz, min(rate.doubt_hz, rate.hz), delay_s)
+
+
+def check_margins(
+    compensator: Compensator, measured: Measured, allowed: bool, tolerates: margins.Tolerates | None
+) -> None:
+    """Refuse a board that takes a stable design beyond its margins, and a timer that is plainly wrong."""
+    judged = not allowed and (compensator.verdict or {}).get("verdict") == "stable"
+    rate_hz = measured.rate_hz or compensator.rate_hz
+    error, objection = rate_hz / compensator.rate_hz - 1, None
+    if abs(error) > margins.WORST_CLOCK_ERROR:
+        objection = f"no design is allowed more than {margins.WORST_CLOCK_ERROR:.0%}"
+    elif judged and abs(error) > min((measured.rate_doubt_hz or 0) / rate_hz, survey.RATE_PRECISION):
+        objection = margins.clock_objection(compensator, rate_hz, tolerates)
+    if objection:
+        raise InputError(
+            f"{compensator.name}: the board samples at {rate_hz:.5g} Hz, {error:+.2%} from the design's "
+            f"{compensator.rate_hz:g} Hz, and {objection}, so it was not armed; mend the board's timer, use "
+            f"--clock host, or set rate_hz = {rate_hz:.5g} in [loop] and design again, "
+            "leaving the firmware as it is"
+        )
+    if judged:
+        margins.check_delay(compensator, measured.converter_delay_s or 0.0, tolerates)
 
 
 def check_verdict(compensator: Compensator, peer: Peer, allowed: bool) -> None:

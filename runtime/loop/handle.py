@@ -21,6 +21,7 @@ from runtime.loop.engine._hooks import FaultHook
 from runtime.loop.engine._loop import Engine
 from runtime.loop.engine._mailbox import RequestKind
 from runtime.loop.engine._telemetry import Event, Stop
+from runtime.loop.margins import Tolerates
 from runtime.loop.recorder import Recorder
 from runtime.loop.settings import Settings, header
 from runtime.realtime._timing import Histogram
@@ -46,7 +47,7 @@ class Loop:
     """Making one runs the handshake and the checks; `start`, or entering it, sets it going.
 
     Every method may be called from any thread, and none of them can delay a tick. `about` joins the
-    settings in the log's header.
+    settings in the log's header. `tolerates` judges a compensator beyond the margins in its file.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Loop:
         settings: Settings | None = None,
         injector: FaultHook | None = None,
         about: Mapping[str, Any] | None = None,
+        tolerates: Tolerates | None = None,
     ) -> None:
         self.settings = settings = settings or Settings()
         self.compensator = c = compensator.copy()
@@ -63,7 +65,8 @@ class Loop:
         self.swaps = 0
         self.link = link
         limits = settings.limits_of(c)
-        self.peer = arming.handshake(link, c, settings, limits)
+        self._tolerates = tolerates
+        self.peer, self.measured = arming.handshake(link, c, settings, limits, tolerates)
         self.limits = limits.within(self.peer.u_min, self.peer.u_max)
         self.header = header(
             c,
@@ -72,11 +75,12 @@ class Loop:
             port=link.url,
             baud=link.baud,
             peer=self.peer.kind.name.lower(),
+            measured=vars(self.measured),
             **about or {},
         )
         self.grants: dict[str, Grant] = {}
 
-        channel = Channel(link.fd, link.session, c.n_y, c.n_u, self.peer.epoch, injector)
+        self._channel = channel = Channel(link.fd, link.session, c.n_y, c.n_u, self.peer.epoch, injector)
         self._engine = Engine(
             c,
             self.limits,
@@ -85,6 +89,7 @@ class Loop:
             settings.ticks(c.rate_hz),
             settings.stay,
             history_ticks(c.rate_hz, record_dtype(c.n_y, c.n_u, c.n_r).itemsize),
+            self.measured.rate_hz or 0.0,
         )
         self._mailbox, self._telemetry = self._engine.mailbox, self._engine.telemetry
         self._recorder = None
@@ -96,6 +101,7 @@ class Loop:
         self._ended = threading.Event()
         self._request_lock = threading.RLock()
         self._disarms = 0
+        self._suspect: tuple[int, str | None] = (-1, None)
         self._result = Stop.NONE
         self._summary: dict[str, Any] | None = None
 
@@ -129,8 +135,8 @@ class Loop:
                 last.callback(self._mailbox.catch_signals, False)
                 if started := self._thread.ident is not None:
                     self._thread.join()
-                self.link.close()
-                self._summary = self._summarise()
+                with self.link:  # still open, so that a second reader can be named
+                    self._summary = self._summarise()
                 if self._recorder and started:
                     last.callback(self._recorder.close, self._summary)
                 self._summary |= more()
@@ -208,6 +214,7 @@ class Loop:
         with self._request_lock:
             arming.check_fit(self.compensator, incoming, self.settings)
             arming.check_verdict(incoming, self.peer, self.settings.allow_unstable)
+            arming.check_margins(incoming, self.measured, self.settings.allow_unstable, self._tolerates)
             self._await_service()
             waiting, number = self._recorder.incoming if self._recorder else {}, self._mailbox.posted
             stored = incoming.to_bytes()
@@ -259,6 +266,7 @@ class Loop:
             "t": int(now["ticks"]) / self.compensator.rate_hz,
             **{key: int(now[key]) for key in _COUNTS},
             "link": {key: int(now[key]) for key in _LINK_COUNTS},
+            "clock_drift": self._engine.clock_drift,
             "plant_side": {
                 "state": STATES[min(now["plant_state"], len(STATES) - 1)],
                 "reason": reasons.plant_side_name(int(now["plant_reason"])),
@@ -308,7 +316,16 @@ class Loop:
     def _stop_message(self, reason: int, detail: int) -> str:
         if reason == Stop.LINK_LOST:
             return self.link.vanished()
+        if reason in reasons.MISSING_BYTES and (taken := self._second_reader()):
+            return f"samples went missing, and {taken}"
         return reasons.stop_message(reason, detail, self.compensator)
+
+    def _second_reader(self) -> str | None:
+        """Looked for once a trip, since that means going through every process."""
+        if (trips := int(self._snapshot()["trips"])) != self._suspect[0]:
+            self.link.empty_reads += self._channel.empty_reads
+            self._suspect = trips, self.link.second_reader()
+        return self._suspect[1]
 
     def _describe(self, event: np.void) -> dict[str, Any]:
         kind, tick, detail = Event(event["kind"]), int(event["tick"]), int(event["detail"])
@@ -347,4 +364,6 @@ class Loop:
         if settings.clock != "lockstep":
             summary |= {name: histogram.summary() for name, histogram in self.histograms.items()}
             summary["realtime"] = self.grants
+            summary |= {"measured": dict(vars(self.measured)), "clock_drift": status["clock_drift"]}
+            summary["second_reader"] = self._second_reader() if status["lost"] else None
         return summary

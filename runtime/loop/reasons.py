@@ -28,6 +28,8 @@ _MESSAGES = {
     Stop.LOG_FAILED: "the log could not be written; make room on the disk",
 }
 
+MISSING_BYTES = (Stop.TOO_MANY_MISSED, Stop.MISSED_IN_A_ROW, Stop.WATCHDOG, Stop.LINK_SILENT)
+
 
 def stop_name(reason: int) -> str | None:
     """The name that summaries and logs use, such as "y_out_of_range"."""

@@ -37,7 +37,7 @@ class Settings:
     allow_unstable: bool = False
     """Arm a real rig although the compensator's verdict is not "stable"."""
     check_speed: bool = True
-    """Refuse a baud rate or a round trip that cannot carry the rate."""
+    """Measure the link and the board first, and refuse them if they do not suit the design."""
     signals: bool = True
     """Stop safely on SIGINT, SIGTERM and SIGHUP."""
 

@@ -106,7 +106,7 @@ def running(folder, port=None, options=(), **environment):
             if not port:
                 board.port = board.wait_for(rb"/dev/pts/\d+(?=\s)").decode()
                 # QEMU looks for a new reader only once a second, so one stays throughout.
-                held = os.open(board.port, os.O_RDWR | os.O_NOCTTY)
+                board.held = held = os.open(board.port, os.O_RDWR | os.O_NOCTTY)
                 tty.setraw(held)
             yield board
             board.drain()

@@ -29,11 +29,13 @@ class ScriptedRig:
 
     `y_at` replaces measurements, `lose_samples` and `lose_commands` name ticks, `delay_s` holds back
     every answer, and `at` maps a tick to a function of the rig that runs before that tick is answered.
+    Answers leave in batches every `batch_s`, and `delay_us` is what it declares, if it knows QUERY.
     """
 
     def __init__(self, kind=Kind.EMULATOR, u_max=np.inf, pace=1.0, delay_s=0.0, **script):
         self.kind, self.u_max, self.pace, self.delay_s = kind, u_max, pace, delay_s
         self.y_at, self.at = script.get("y_at", {}), script.get("at", {})
+        self.batch_s, self.delay_us = script.get("batch_s"), script.get("delay_us")
         self.lose_samples = set(script.get("lose_samples", ()))
         self.lose_commands = set(script.get("lose_commands", ()))
         self.ignore = dict(script.get("ignore", {}))  # message type -> how many to ignore
@@ -59,7 +61,8 @@ class ScriptedRig:
 
     def write(self, data):
         if self.answering:
-            self._outbox.append((time.monotonic() + self.delay_s, data))
+            due = time.monotonic() + self.delay_s
+            self._outbox.append((due + (-due % self.batch_s if self.batch_s else 0), data))
 
     def trip(self, reason):
         if self.state != State.SAFE:
@@ -90,10 +93,14 @@ class ScriptedRig:
         if self.ignore.get(message.type):
             self.ignore[message.type] -= 1
         elif message.type == Type.HELLO:
+            if message.session != self.session:
+                self.tick, self.y, self.applied, self._timer = -1, 1.0, [], None
             self.session, self.terms = message.session, message.terms
             self._send(Type.WELCOME, terms=self.terms, kind=self.kind, values=(0, -self.u_max, self.u_max))
         elif message.type == Type.PING:
             self._send(Type.ECHO, tick=message.tick, values=message.values)
+        elif self.delay_us is not None and message.type == Type.QUERY:
+            self._send(Type.TRAITS, tick=message.tick, values=(self.delay_us,))
         elif message.type in (Type.ARM, Type.STOP):
             if message.epoch == self.epoch and message.type == Type.ARM:
                 if self.state != State.ARMED:

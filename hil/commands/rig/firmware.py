@@ -129,19 +129,25 @@ def check(
     drive: Annotated[
         float, typer.Option(metavar="U", help="Also move every input this far either side of u_safe.")
     ] = 0.0,
-    slack: Annotated[float, typer.Option(metavar="S", help="How late the board's timers may seem.")] = 0.25,
+    slack: Annotated[
+        float, typer.Option(metavar="S", help="How late an answer or a watchdog may be.")
+    ] = 0.25,
+    allow_slow: Annotated[
+        bool, typer.Option("--allow-slow", help="Pass a slow timer: for a simulator that lags real time.")
+    ] = False,
     as_json: _shared.Json = False,
 ) -> None:
     """Check that a board keeps the protocol. Without --drive it is sent no input but its safe one."""
     from firmware_bridge.conformance import checks as conformance
     from firmware_bridge.wire.link import Link
+    from hil.output.console import note_on_terminal
     from runtime.errors import InputError
 
     for option, value, most in (("--drive", drive, 1e30), ("--slack", slack, 600)):
         if not 0 <= value <= most:
             raise InputError(f"{option}: is {value:g}; give 0 to {most:g}")
-    with Link(port, baud) as link:
-        outcomes = list(conformance.check(link, drive, slack))
+    with Link(port, baud, note_on_terminal) as link:
+        outcomes = list(conformance.check(link, drive, slack, allow_slow))
     failed = sum(one.result == "failed" for one in outcomes)
     lines = [f"{one.result:8} {one.name:28} {one.detail}".rstrip() for one in outcomes]
     lines.append(f"{failed} of {len(outcomes)} checks failed." if failed else "No check failed.")

@@ -68,6 +68,12 @@ def command(
     heading = f"{timing.ticks} ticks at {rate_hz:g} Hz{' under load' * load}, {timing.missed} missed"
     cut_short = "" if timing.complete else f"; cut short at {timing.ticks / rate_hz:.3g} of {duration:g} s"
     lines = [heading + cut_short, *_table(timing)]
+    if trip := timing.link:
+        result |= {"worst_phase_us": trip.worst_s * 1e6, "latency_ticks": trip.latency_ticks(rate_hz)}
+        lines.append(
+            f"at the link's worst phase the round trip is {trip.worst_s * 1e6:.0f} us, "
+            f"which needs latency_ticks = {result['latency_ticks']}"
+        )
     if budget_us is not None:
         total_us = timing.total_us(percentile)
         # A tick that was missed has no time on record, and must not flatter the percentile.

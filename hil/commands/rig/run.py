@@ -1,7 +1,7 @@
 """`pdeloop run`: the loop, against the emulator or a port."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -30,6 +30,9 @@ def command(
     allow_unstable: Annotated[
         bool, typer.Option("--allow-unstable", help="Arm a real rig although the verdict is not stable.")
     ] = False,
+    no_measure: Annotated[
+        bool, typer.Option("--no-measure", help="Arm without measuring the link and the board's clock.")
+    ] = False,
     idle: Annotated[bool, typer.Option("--idle", help="Wait for `pdeloop control arm`.")] = False,
     stay: Annotated[
         bool, typer.Option("--stay", help="After a trip or a disarm, stay safe instead of ending.")
@@ -55,6 +58,7 @@ def command(
 
     if no_control and (idle or socket):
         raise InputError("--no-control: leaves no socket for --idle or --socket; leave one of them out")
+    unmeasured: dict[str, Any] = {"check_speed": False} if no_measure else {}
     with runs.start(
         target,
         port=port,
@@ -74,6 +78,7 @@ def command(
         control=socket or not no_control,
         control_group=socket_group,
         pass_signal_on=False,
+        **unmeasured,
     ) as running:
         for sentence in running.notes:
             note(sentence)

@@ -10,6 +10,7 @@ cdef enum:
 cdef enum Kind:
     NOISE, BIAS, QUANTISATION, STUCK, DROPOUT
     SATURATION, LAG, DEAD_ZONE, GAIN, FAILURE, DEAD_TIME, DISTURBANCE
+    AT_THE_PORT  # the emulator's server plays these itself
     LOSS, CORRUPTION, DELAY, JITTER, BAUD_LIMIT, DISCONNECTION, HANG_UP
 
 cdef enum Arrival:

@@ -20,7 +20,8 @@ KINDS = {
     "saturation": SATURATION, "lag": LAG, "dead_zone": DEAD_ZONE, "gain": GAIN, "failure": FAILURE,
     "dead_time": DEAD_TIME, "disturbance": DISTURBANCE, "loss": LOSS, "corruption": CORRUPTION,
     "delay": DELAY, "jitter": JITTER, "baud_limit": BAUD_LIMIT, "disconnection": DISCONNECTION,
-    "hang_up": HANG_UP,
+    "hang_up": HANG_UP, "replug": HANG_UP, "batching": AT_THE_PORT, "clock_error": AT_THE_PORT,
+    "bootloader": AT_THE_PORT, "second_reader": AT_THE_PORT,
 }
 DIRECTIONS = {"to_host": 1 << TO_HOST, "to_plant": 1 << TO_PLANT, "both": 1 << TO_HOST | 1 << TO_PLANT}
 

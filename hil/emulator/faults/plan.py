@@ -45,6 +45,8 @@ class PlannedFault:
     direction: str = "both"
     reported: bool = False
     values: dict[int, tuple[float, float]] = field(default_factory=dict)
+    restarts: bool = False
+    declared: bool = False
 
 
 def window(fault: "Fault", rate_hz: float) -> tuple[int, int]:
@@ -99,6 +101,8 @@ def _plan(fault: Any, rate_hz: float, names: Mapping[str, Sequence[str]], stream
         direction=getattr(fault, "direction", "both"),
         reported=getattr(fault, "reported", False),
         values=values,
+        restarts=getattr(fault, "restarts", False),
+        declared=getattr(fault, "declared", False),
     )
 
 
@@ -109,6 +113,8 @@ def _lag_factors(ticks: float) -> tuple[float, float]:
 
 
 def _amount(fault: Any, rate_hz: float) -> float:
+    if fault.place == "port":  # these act in real time, so their seconds stay seconds
+        return float(getattr(fault, "seconds", getattr(fault, "factor", 1.0)))
     if hasattr(fault, "seconds"):
         most = MOST_DEAD_TICKS if fault.kind == "dead_time" else MOST_LINK_DELAY_TICKS
         if fault.seconds * rate_hz > most:

@@ -1,10 +1,12 @@
 from typing import Literal
 
 from hil.emulator.blueprint import Blueprint
+from hil.emulator.faults.port import PortFaults
 from hil.emulator.serving.record import EmulatorRecord
 
 class Server:
     sessions: int
+    port_faults: PortFaults
     def __init__(self, blueprint: Blueprint, spin_ns: int = -1) -> None: ...
     def serve(
         self, fd: int, own_terminal: bool
@@ -12,4 +14,8 @@ class Server:
     def stop(self) -> None: ...
     @property
     def armed(self) -> bool: ...
+    @property
+    def tick(self) -> int: ...
+    @property
+    def stopping(self) -> bool: ...
     def record(self) -> EmulatorRecord: ...

@@ -8,8 +8,8 @@ request is answered at once, and the model steps when the command has come and t
 cimport cython
 from libc.errno cimport EAGAIN, EINTR, errno
 from libc.math cimport INFINITY
-from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memcpy, memmove
+from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
+from libc.string cimport memcpy, memmove, memset
 from posix.unistd cimport read, write
 
 from firmware_bridge.wire cimport _wire as wire
@@ -17,16 +17,21 @@ from hil.emulator.faults._faults cimport (
     ARRIVED, DISCONNECTION, HANG_UP, TO_HOST, TO_PLANT, VANISHED, Arrival, Injector, handover_reach
 )
 from hil.emulator.models._rig cimport Rig
-from runtime.realtime._os cimport OS_HANGUP, OS_READY, os_event, os_now_ns, os_sleep_until, os_wait_fd
+from runtime.realtime._os cimport (
+    OS_HANGUP, OS_READY, OS_TIMEOUT, os_event, os_now_ns, os_sleep_until, os_wait_fd
+)
 from runtime.compensator.kernels._stepper cimport fpu_flush, fpu_restore
 
 import numpy as np
 
 from firmware_bridge.wire._wire import encode
 from firmware_bridge.wire.messages import Message, Type
+from firmware_bridge.wire.survey import SURVEY_WATCHDOG_TICKS
+from hil.emulator.faults.port import PortFaults
 from hil.emulator.serving.record import EmulatorRecord
 
 include "_recording.pxi"
+include "_port.pxi"
 
 cdef enum:
     BUFFER = 4096
@@ -36,6 +41,8 @@ cdef enum:
 
 cdef enum Outcome:
     SERVING, STOPPED, SESSION_ENDED, PORT_LOST, UNPLUGGED
+
+cdef uint32_t survey_watchdog_ticks = SURVEY_WATCHDOG_TICKS
 
 
 @cython.final
@@ -49,7 +56,12 @@ cdef class Server:
     cdef wire.wire_decoder decoder, delayed_decoder
     cdef int fd, request_bytes
     cdef bint own_terminal
-    cdef volatile int stopping
+    cdef readonly object port_faults
+    cdef Batches to_host, to_plant
+    cdef Bootloader bootloader
+    cdef double timer_factor
+    cdef bint surveyed  # the session only measures the link, so the plant takes no part in it
+    cdef volatile int stop_asked
     cdef Outcome outcome
     cdef readonly int64_t sessions  # those that have ended, and had at least one tick
     cdef double rate_hz, period_ns
@@ -78,7 +90,12 @@ cdef class Server:
         self.observed = np.zeros(self.rig.n_recorded + self.rig.n_outputs + 1)
         self.rate_hz, self.period_ns = blueprint.rate_hz, 1e9 / blueprint.rate_hz
         self.spin_ns = <int64_t>min(DEFAULT_SPIN_NS if spin_ns < 0 else spin_ns, self.period_ns / 4)
+        self.port_faults = faults = PortFaults.among(blueprint.faults, blueprint.rate_hz)
+        self.to_host, self.to_plant = Batches(faults.to_host_batch_s), Batches(faults.to_plant_batch_s)
+        self.bootloader = Bootloader(faults.boot_s, faults.boot_restarts)
+        self.timer_factor = faults.timer_factor
         cdef wire.wire_config config = self.core.config
+        config.converter_delay_us = min(round(faults.declared_delay_s * 1e6), 2**32 - 1)
         config.n_y, config.n_u = self.rig.n_y, self.rig.n_u
         config.kind = wire.WIRE_EMULATOR if blueprint.model == "independent" else wire.WIRE_MATCHED_EMULATOR
         config.identity, config.rate_hz = blueprint.identity, blueprint.rate_hz
@@ -107,11 +124,20 @@ cdef class Server:
 
     def stop(self):
         """Make `serve` return soon, with the plant side safe."""
-        self.stopping = True
+        self.stop_asked = True
 
     @property
     def armed(self):
         return self.core.state == wire.WIRE_ARMED
+
+    @property
+    def stopping(self):
+        return bool(self.stop_asked)
+
+    @property
+    def tick(self):
+        """The plant's tick, which is 0 between sessions."""
+        return self.present.tick if self.unreported else 0
 
     def record(self):
         """The record so far. Call it while `serve` is not running."""
@@ -130,6 +156,8 @@ cdef class Server:
             self.stale_rig = False
         if self.inbox_offset == self.inbox_size:
             self.listen()
+        if self.bootloader.ends(self.now_ns):
+            self.announce_reset()
         while self.outcome == SERVING and not self.stale_rig and wire.wire_decode(
             &self.decoder, self.inbox, self.inbox_size, &self.inbox_offset, &message
         ):
@@ -138,7 +166,7 @@ cdef class Server:
             self.run_until(<int64_t>self.ticks_since_origin())
         if self.injector.on_link and not self.in_lockstep():
             self.release(self.ticks_since_origin())
-        if self.stopping and self.outcome == SERVING:
+        if self.stop_asked and self.outcome == SERVING:
             self.end_session(wire.WIRE_BOARD_FAULT, STOPPED)
 
     cdef inline bint in_lockstep(self) noexcept nogil:
@@ -158,24 +186,43 @@ cdef class Server:
         if self.injector.on_link and not self.in_lockstep():
             due = min(due, self.injector.next_due())
         wait_ns = min(wait_ns, (due - self.ticks_since_origin()) * self.period_ns - self.spin_ns)
-        return self.now_ns + <int64_t>max(wait_ns, 0.0)
+        cdef int64_t port_ns = min(self.to_host.due_ns, self.to_plant.due_ns, self.bootloader.due_ns)
+        return min(self.now_ns + <int64_t>max(wait_ns, 0.0), port_ns)
 
     cdef void listen(self) noexcept nogil:
         """Wait for bytes, or for the next thing that is due."""
         self.now_ns = os_now_ns()
         if self.outbox_size:
             self.flush()
-        cdef os_event event = os_wait_fd(self.fd, False, self.next_deadline())
+        cdef os_event event = self.await_bytes()
         cdef ssize_t size = read(self.fd, self.inbox, BUFFER) if event in (OS_READY, OS_HANGUP) else 0
         self.now_ns = os_now_ns()
         if size > 0:
-            self.inbox_offset, self.inbox_size, self.heard_ns = 0, size, self.now_ns
-        elif event == OS_HANGUP or event == OS_READY and (size == 0 or errno != EAGAIN and errno != EINTR):
+            self.heard_ns = self.now_ns
+            if not self.bootloader.swallows(self.now_ns):
+                self.inbox_offset, self.inbox_size = 0, size
+        elif event == OS_HANGUP or size < 0 and errno != EAGAIN and errno != EINTR:
             self.hang_up()
+
+    cdef os_event await_bytes(self) noexcept nogil:
+        """Bytes that wait for their batch stay unread until it is due."""
+        if self.to_plant.due_ns != NOT_DUE:
+            os_sleep_until(self.next_deadline())
+            return OS_TIMEOUT if self.to_plant.holds() else OS_READY
+        cdef os_event event = os_wait_fd(self.fd, False, self.next_deadline())
+        return OS_TIMEOUT if event == OS_READY and self.to_plant.holds() else event
+
+    cdef void announce_reset(self) noexcept nogil:
+        cdef uint8_t frame[wire.WIRE_MAX_FRAME]
+        cdef wire.wire_message status
+        wire.wire_core_status(&self.core, &status)
+        status.session = 0
+        self.send(frame, wire.wire_encode(&status, frame))
 
     cdef void hang_up(self) noexcept nogil:
         cdef int64_t nap_ns
-        self.outbox_size = 0
+        self.outbox_size, self.to_host.due_ns = 0, NOT_DUE
+        self.bootloader.reset()
         if not self.own_terminal:
             self.end_session(wire.WIRE_HOST_LEFT, PORT_LOST)
         elif self.core.open:
@@ -194,6 +241,8 @@ cdef class Server:
     cdef void close_record(self, Outcome outcome) noexcept nogil:
         self.step()
         self.injector.rewind()
+        if outcome == UNPLUGGED:
+            self.bootloader.reset()
         if outcome != SESSION_ENDED or self.unreported:
             self.outcome = outcome
         self.sessions += self.unreported
@@ -206,7 +255,7 @@ cdef class Server:
 
     cdef bint is_cut(self) noexcept nogil:
         """On a real clock no request gets through a disconnection, so the time says when it ends."""
-        if self.in_lockstep() or not (self.core.started and self.core.open):
+        if self.in_lockstep() or self.surveyed or not (self.core.started and self.core.open):
             return False
         cdef int64_t since = <int64_t>((self.now_ns - self.present.time_ns) / self.period_ns)
         return self.injector.suffers(DISCONNECTION, self.present.tick + since)
@@ -254,6 +303,9 @@ cdef class Server:
             self.close_record(SESSION_ENDED)
         if todo & wire.WIRE_DO_BEGIN:
             self.stale_rig, self.present.tick, self.last_command = True, -1, -1
+            self.surveyed = False
+        if message.type == wire.WIRE_QUERY and todo & wire.WIRE_DO_REPLY and not self.core.started:
+            self.surveyed = self.core.terms.watchdog_ticks == survey_watchdog_ticks
         if todo & wire.WIRE_DO_TICKS:
             if not self.core.started:
                 self.start()
@@ -266,15 +318,22 @@ cdef class Server:
                 self.step()
 
     cdef void start(self) noexcept nogil:
-        self.origin_ns, self.unreported = self.now_ns, True
+        cdef double factor = self.timer_factor if self.core.terms.clock == wire.WIRE_BOARD_CLOCK else 1
+        self.origin_ns, self.period_ns = self.now_ns, 1e9 / (self.rate_hz * factor)
+        if self.surveyed:
+            return
+        self.unreported = True
         self.injector.request_bytes = self.request_bytes * (self.core.terms.clock != wire.WIRE_BOARD_CLOCK)
         self.commands_before, self.late_before = self.core.commands, self.core.late
         self.damaged_before = self.decoder.damaged + self.delayed_decoder.damaged
 
     cdef void run_until(self, int64_t tick) noexcept nogil:
         """Step through every tick up to this one, as a real plant would, and send its sample."""
+        if self.surveyed:
+            self.send_blank_sample(tick)
+            return
         while self.present.tick < tick:
-            if self.stopping:
+            if self.stop_asked:
                 return
             if self.injector.on_link and self.in_lockstep():
                 self.release(self.present.tick + handover_reach(self.core.terms.latency))
@@ -286,6 +345,17 @@ cdef class Server:
         self.send_sample()
         if self.in_lockstep() and self.core.terms.latency:
             self.step()  # while the host works out its command
+
+    cdef void send_blank_sample(self, int64_t tick) noexcept nogil:
+        cdef float y[wire.WIRE_MAX_CHANNELS]
+        cdef wire.wire_message sample
+        memset(y, 0, sizeof(y))
+        while self.present.tick < tick:
+            wire.wire_core_tick(&self.core)
+            self.present.tick += 1
+        wire.wire_core_sample(&self.core, y, self.now_us(), &sample)
+        self.answer_size = wire.wire_encode(&sample, self.answer)
+        self.send(self.answer, self.answer_size)
 
     cdef void begin_tick(self) noexcept nogil:
         wire.wire_core_tick(&self.core)
@@ -353,6 +423,8 @@ cdef class Server:
             self.flush()
 
     cdef void flush(self) noexcept nogil:
+        if self.to_host.holds():
+            return
         cdef ssize_t sent = write(self.fd, self.outbox, self.outbox_size)
         if sent > 0:
             self.outbox_size -= sent

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from hil.emulator.blueprint import Blueprint
 from hil.emulator.serving._server import Server
 from hil.emulator.serving.record import EmulatorRecord
+from hil.emulator.serving.second_reader import second_reader
 from runtime.realtime.scheduling import Grant, Realtime, realtime
 
 ORPHAN_S = 6.0  # outlasts the watchdog of a lockstep session
@@ -24,6 +25,7 @@ class ChildSettings:
 
     blueprint: Blueprint
     master: int
+    terminal: str
     realtime: Realtime | None
     record: str | None
 
@@ -33,7 +35,10 @@ class ChildSettings:
     def carry_out(self, server: Server, ready: Callable[[dict[str, Grant]], None]) -> EmulatorRecord:
         """Serve until stopped or unplugged."""
         try:
-            with realtime(self.realtime) if self.realtime else nullcontext(dict[str, Grant]()) as grants:
+            with (
+                second_reader(server, self.terminal),
+                realtime(self.realtime) if self.realtime else nullcontext(dict[str, Grant]()) as grants,
+            ):
                 ready(grants)
                 while server.serve(self.master, True) == "session_ended":
                     pass

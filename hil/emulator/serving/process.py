@@ -55,7 +55,7 @@ class EmulatorProcess:
             # Meanwhile the child is importing NumPy.
             self.blueprint = draw_up(spec, compensator, scenario, seed=seed, parameters=parameters)
             path = None if record is None else str(Path(record).absolute())
-            self._worker.start(ChildSettings(self.blueprint, master, realtime, path))
+            self._worker.start(ChildSettings(self.blueprint, master, self.port, realtime, path))
             self.grants: dict[str, Grant] = self._hear()
         except BaseException:
             self._worker.close()

@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from queue import Empty, SimpleQueue
@@ -11,7 +12,9 @@ from firmware_bridge.errors import LinkError
 from firmware_bridge.wire.port import Port
 from hil.emulator.serving._server import Server
 from hil.emulator.serving.record import EmulatorRecord
+from hil.emulator.serving.second_reader import second_reader
 from hil.emulator.serving.terminal import claimed_link, open_terminal
+from runtime.errors import InputError
 from runtime.realtime.scheduling import Realtime, describe, realtime
 
 SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -28,6 +31,10 @@ def sessions(
     """
     with _stopping_on_signals(server), ExitStack() as stack:
         if port:
+            if server.port_faults.readers:
+                raise InputError(
+                    "scenario: second_reader needs the emulator's own terminal; leave out --port"
+                )
             opened = stack.enter_context(Port(port, baud))
             outcome = yield from _serve(server, opened.fd, False, wanted, tell, port)
             if outcome != "stopped":
@@ -36,15 +43,27 @@ def sessions(
                 )
             return
         held = stack.enter_context(claimed_link(link)) if link else None
-        outcome = "unplugged"
-        while outcome == "unplugged":
-            master, terminal = open_terminal()
-            try:
-                if held:
-                    held.point_at(terminal)
+        plugged = stack.enter_context(ExitStack())
+        master, terminal = open_terminal()
+        while True:
+            plugged.callback(os.close, master)
+            if held:
+                held.point_at(terminal)
+            with second_reader(server, terminal):
                 outcome = yield from _serve(server, master, True, wanted, tell, link or terminal)
-            finally:
-                os.close(master)
+            if outcome != "unplugged":
+                return
+            master, terminal = open_terminal()  # while the old one is open, so that the name is another
+            plugged.close()
+            if held:
+                held.remove()
+            _stay_away(server)
+
+
+def _stay_away(server: Server) -> None:
+    back = time.monotonic() + server.port_faults.away_s
+    while time.monotonic() < back and not server.stopping:
+        time.sleep(0.02)
 
 
 def _serve(

@@ -141,11 +141,15 @@ class Failure(ActuatorFault):
 
 
 class DeadTime(Fault):
-    """Every input reaches the plant `seconds` later than is reported. Fractions of a tick count."""
+    """Every input reaches the plant `seconds` later than is reported. Fractions of a tick count.
+
+    If it is `declared`, the emulator tells the host of it, as a board does of its converters' delay.
+    """
 
     place = "actuator"
     kind: Literal["dead_time"] = "dead_time"
     seconds: NonNegative
+    declared: bool = False
 
 
 class Disturbance(Fault):
@@ -213,6 +217,64 @@ class Disconnection(Fault):
     hang_up: bool = False
 
 
+class PortFault(Fault):
+    """A fault of the emulator's port or timer. It acts in real time, and on every byte."""
+
+    place = "port"
+
+
+class LastingPortFault(PortFault):
+    """It is there before the first tick, and stays."""
+
+    @model_validator(mode="after")
+    def _has_no_window(self) -> Self:
+        if self.start or self.end is not None:
+            raise PlantError(f"{self.kind} lasts for the whole run; leave out start and end")
+        return self
+
+
+class Batching(LastingPortFault):
+    """Bytes wait for the next of the batches that leave every `seconds`, as on USB."""
+
+    kind: Literal["batching"] = "batching"
+    seconds: Annotated[Number, Field(ge=1e-5, le=0.255)]
+    direction: Literal["both", "to_host", "to_plant"] = "to_host"
+
+
+class ClockError(LastingPortFault):
+    """The board's timer makes `factor` times the ticks that it should."""
+
+    kind: Literal["clock_error"] = "clock_error"
+    factor: Annotated[Number, Field(ge=0.01, le=100)]
+
+
+class Bootloader(LastingPortFault):
+    """Swallows each host's first `seconds`. If it `restarts`, every byte starts that time again."""
+
+    kind: Literal["bootloader"] = "bootloader"
+    seconds: Annotated[Number, Field(gt=0, le=3600)]
+    restarts: bool = False
+
+
+class SecondReader(PortFault):
+    """Another process opens the port, if it can, and reads it as a terminal program does."""
+
+    kind: Literal["second_reader"] = "second_reader"
+
+
+class Replug(PortFault):
+    """The port vanishes at `start`, and comes back `seconds` later under another name."""
+
+    kind: Literal["replug"] = "replug"
+    seconds: Annotated[Number, Field(ge=0, le=3600)] = 1.0
+
+    @model_validator(mode="after")
+    def _has_no_end(self) -> Self:
+        if self.end is not None:
+            raise PlantError("replug has no end; give the time that the port is away as seconds")
+        return self
+
+
 class Mismatch(Fault):
     """The plant has other values for some of the file's [parameters] than the design had."""
 
@@ -235,6 +297,7 @@ KINDS: dict[str, type[Fault]] = {
         *(Noise, Bias, Quantisation, Stuck, Dropout),
         *(Saturation, Lag, DeadZone, Gain, Failure, DeadTime, Disturbance),
         *(Loss, Corruption, Delay, Jitter, BaudLimit, Disconnection, Mismatch, WaveSpeed),
+        *(Batching, ClockError, Bootloader, SecondReader, Replug),
     )
 }
 

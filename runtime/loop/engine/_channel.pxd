@@ -34,6 +34,7 @@ cdef class Channel:
     cdef uint8_t outbox[OUTBOX_SIZE]
     cdef size_t queued
     cdef int64_t unsent  # writes that the port did not take whole
+    cdef readonly int64_t empty_reads  # as Port.empty_reads
 
     cdef uint8_t* outbox_end(self) noexcept nogil
     cdef void queue_tick(self, int64_t tick) noexcept nogil

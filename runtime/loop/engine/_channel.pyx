@@ -73,6 +73,8 @@ cdef class Channel:
             self.decode(data, size)
         elif event == OS_HANGUP or (size < 0 and errno != EAGAIN and errno != EINTR):
             self.fault = LINK_LOST
+        elif size == 0 or errno == EAGAIN:
+            self.empty_reads += 1
         return size > 0
 
     cdef void drain(self) noexcept nogil:

@@ -1,6 +1,7 @@
 from libc.stdint cimport int64_t
 
 from runtime.loop.engine._channel cimport Channel
+from runtime.loop.engine._drift cimport Drift
 from runtime.loop.engine._mailbox cimport Mailbox
 from runtime.loop.engine._supervisor cimport Supervisor
 from runtime.loop.engine._telemetry cimport Telemetry
@@ -17,6 +18,7 @@ cdef class Clock:
     cdef Supervisor supervisor
     cdef Channel channel
     cdef Telemetry telemetry
+    cdef Drift drift  # only the board's clock feeds it
     cdef double rate_hz, period_ns, watchdog_s
     cdef int reach  # as Commands.reach
 

@@ -7,6 +7,7 @@ from libc.string cimport memcpy
 
 from firmware_bridge.wire cimport _wire as wire
 from runtime.loop.engine._channel cimport OUTBOX_SIZE, WINDOW, sample_t
+from runtime.loop.engine._drift cimport Drift
 from runtime.loop.engine._telemetry cimport (
     DONE, LINK_SILENT, MISSED, MISSED_IN_A_ROW, PLANT_SIDE_FAULT, SKIPPED, STOP, TOO_MANY_MISSED, WATCHDOG,
     Y_OUT_OF_RANGE, Stop,
@@ -31,7 +32,8 @@ cdef int64_t lockstep_silence_ns = LOCKSTEP_SILENCE_S * 1e9
 cdef class Clock:
     """What the three have in common."""
 
-    def __init__(self, Mailbox mailbox, double rate_hz, double watchdog_s):
+    def __init__(self, Mailbox mailbox, double rate_hz, double watchdog_s, double board_rate_hz):
+        self.drift = Drift(rate_hz, board_rate_hz)
         self.mailbox, self.supervisor, self.telemetry = mailbox, mailbox.supervisor, mailbox.telemetry
         self.channel, self.reach = self.supervisor.channel, self.supervisor.commands.reach
         self.rate_hz, self.period_ns, self.watchdog_s = rate_hz, 1e9 / rate_hz, watchdog_s
@@ -240,8 +242,7 @@ cdef class HostClock(Clock):
 cdef class BoardClock(Clock):
     """The plant side's samples lead. The loop never runs ahead of them, so the two clocks cannot part."""
 
-    cdef double grid_ns  # when tick 0 would have come, to judge by the promptest recent samples
-    cdef int64_t heard_ns
+    cdef int64_t heard_ns, ask_ns
 
     cdef void start(self, int64_t spin_ns) noexcept nogil:
         self.heard_ns = os_now_ns()
@@ -255,8 +256,8 @@ cdef class BoardClock(Clock):
         return False
 
     cdef void listen_or_trip(self) noexcept nogil:
-        if self.channel.newest < 0 and os_now_ns() >= self.grid_ns:
-            self.grid_ns = os_now_ns() + GLANCE_NS
+        if self.channel.newest < 0 and os_now_ns() >= self.ask_ns:
+            self.ask_ns = os_now_ns() + GLANCE_NS
             self.supervisor.repeat_state()
             self.channel.queue_tick(0)
             self.channel.flush()
@@ -279,16 +280,7 @@ cdef class BoardClock(Clock):
         if not sample:
             return wake_t(flags, -1, -1)
         round_trip_ns = sample.round_trip_us * <int64_t> 1000 if sample.round_trip_us else -1
-        return wake_t(flags, self.lateness_ns(sample), round_trip_ns)
-
-    cdef int64_t lateness_ns(self, const sample_t* sample) noexcept nogil:
-        cdef double late_ns = sample.time_ns - (self.grid_ns + sample.tick * self.period_ns)
-        if late_ns < 0 or not self.telemetry.wakeup.data.count:
-            self.grid_ns += late_ns
-            return 0
-        # Creeping forward lets the grid follow a board whose crystal is the slower.
-        self.grid_ns += min(late_ns, self.period_ns) / 64
-        return <int64_t> late_ns
+        return wake_t(flags, self.drift.lateness_ns(sample.tick, sample.time_ns), round_trip_ns)
 
 
 CLOCKS = {"lockstep": LockstepClock, "host": HostClock, "board": BoardClock}

@@ -32,7 +32,9 @@ cdef class Engine:
     cdef readonly Mailbox mailbox
     cdef readonly Telemetry telemetry
 
-    def __init__(self, compensator, limits, Channel channel, clock, ticks, bint stay, history):
+    def __init__(
+        self, compensator, limits, Channel channel, clock, ticks, bint stay, history, board_rate_hz=0.0
+    ):
         cdef bint timed = clock != "lockstep"
         self.channel = channel
         # A real clock ticks unarmed until the plant side confirms the ARM. Lockstep waits instead.
@@ -43,7 +45,13 @@ cdef class Engine:
             channel, self.commands, self.law, self.telemetry, limits, ticks, timed, stay
         )
         self.mailbox = Mailbox(self.supervisor)
-        self.clock = CLOCKS[clock](self.mailbox, compensator.rate_hz, limits.watchdog_s)
+        self.clock = CLOCKS[clock](self.mailbox, compensator.rate_hz, limits.watchdog_s, board_rate_hz)
+
+    @property
+    def clock_drift(self):
+        """How much faster the board's timer is than the design's rate, as a fraction; None if not known."""
+        cdef double period_ns = self.clock.drift.period_ns
+        return self.clock.period_ns / period_ns - 1 if self.clock.drift.known else None
 
     def run(self, int64_t spin_ns):
         """Tick until something ends the loop, leave the plant side safe, and return the `Stop`."""

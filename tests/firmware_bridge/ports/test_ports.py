@@ -31,9 +31,9 @@ SLACK_S = 10
 WATCHDOG_S = 0.5
 
 
-def not_passed(port, drive=2.0):
+def not_passed(port, drive=2.0, allow_slow=False):
     with Link(port) as link:
-        outcomes = list(check(link, drive, SLACK_S))
+        outcomes = list(check(link, drive, SLACK_S, allow_slow))
     assert len(outcomes) == len(CHECKS)
     return {outcome.name: outcome.detail for outcome in outcomes if outcome.result != "passed"}
 
@@ -42,7 +42,8 @@ def not_passed(port, drive=2.0):
 @pytest.mark.parametrize("name", BOARDS)
 def test_every_port_conforms(name, role):
     with running(small_firmware(name, role)[0]) as board:
-        assert not_passed(board.port) == {}
+        # simavr loses whatever time the PC keeps from it.
+        assert not_passed(board.port, allow_slow=name == "arduino") == {}
 
 
 def test_the_emulator_conforms():
@@ -62,7 +63,8 @@ def test_the_suite_finds_a_board_whose_stale_arm_works(tmp_path):
 def test_the_command_moves_no_pin_unless_told_to(cli):
     with running(small_firmware("arduino", "io")[0], PDL_TRACE="1") as board:
         for drive, duties, not_run in (([], {127}, 2), (["--drive", 1], {127, 159, 95}, 0)):
-            done = cli("firmware", "check", "--port", board.port, "--slack", SLACK_S, "--json", *drive)
+            options = ["--slack", SLACK_S, "--allow-slow", "--json", *drive]
+            done = cli("firmware", "check", "--port", board.port, *options)
             board.drain()
             assert done.returncode == 0, done.stdout + done.stderr
             assert [one["result"] for one in json.loads(done.stdout)["checks"]].count("not run") == not_run
@@ -202,6 +204,7 @@ def armed_host(name, role="io"):
         make(folder)
     with running(folder, PDL_TRACE="1") as board:
         options = ["--port", board.port, "--clock", "board", "--duration", "60", "--log", log, "--json"]
+        options += ["--no-measure"] * (name == "arduino")
         command = [sys.executable, "-m", "hil", "run", folder / "gain.npz", "--priority", "0", *options]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as host:
             try:
@@ -231,7 +234,7 @@ def test_an_uno_goes_safe_within_its_watchdog_when_the_host_is_killed():
 
 def test_a_cortex_m_goes_safe_within_its_watchdog_when_the_host_is_killed():
     with armed_host("cortex-m") as (board, host):
-        listener = os.open(board.port, os.O_RDONLY | os.O_NOCTTY)
+        listener = os.dup(board.held)
         host.kill()
         host.wait()
         decoder, samples = Decoder(), []

@@ -13,7 +13,7 @@ import pytest
 import serial
 
 from firmware_bridge.errors import LinkError
-from firmware_bridge.wire import port
+from firmware_bridge.wire import port, survey
 from firmware_bridge.wire._wire import Decoder, encode
 from firmware_bridge.wire.link import Link, baud_needed, make_terms, tick_bytes
 from firmware_bridge.wire.messages import Kind, Message, Terms, Type
@@ -90,7 +90,7 @@ def test_its_own_echo_is_no_answer(terminal):
 
 
 def test_stray_text_does_not_disturb_a_session(rig):
-    with Link(rig) as link, open(rig, "wb", buffering=0) as prober:  # noqa: PTH123
+    with open(rig, "wb", buffering=0) as prober, Link(rig) as link:  # noqa: PTH123
         assert link.handshake(TERMS).kind == Kind.RIG
         prober.write(b"AT+CGMI\r\n~x~")
         assert len(link.ping(3, 10)) == 3
@@ -114,16 +114,15 @@ def test_low_latency_is_asked_for_and_a_refusal_survived(terminal, monkeypatch):
 
 def test_an_adapter_that_holds_bytes_is_refused_with_the_mend(terminal):
     def holding(message):
-        time.sleep(0.005)
+        time.sleep(0.016)
         return obliging(message)
 
     with serving(terminal[0], holding), Link(terminal[1]) as link:
         link.baud = 1_000_000  # as on a real adapter
         link.handshake(make_terms(2, 2, 1000, 1, "host", 0.1))
         with pytest.raises(LinkError, match=r"round trip is .* allows 1 ms; set latency_ticks = \d+.*doctor"):
-            link.check_speed()
-        link.handshake(make_terms(2, 2, 1000, 900, "host", 1))
-        assert link.check_speed() >= 0.005
+            survey.check_round_trip(link, 1000, 1)
+        assert survey.check_round_trip(link, 1000, 900).best_s >= 0.016
 
 
 def test_a_slow_baud_rate_is_refused_with_both_mends(terminal):
@@ -131,7 +130,7 @@ def test_a_slow_baud_rate_is_refused_with_both_mends(terminal):
         link.baud = 115200
         link.handshake(make_terms(2, 2, 1000, 1, "board", 0.1))
         with pytest.raises(LinkError, match=r"needs 570000 baud .* has 115200; use 1000000 .* 202\.1 Hz"):
-            link.check_speed()
+            survey.check_baud(link, link.terms)
 
 
 def test_the_baud_rate_that_a_rate_needs():
