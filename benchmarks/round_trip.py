@@ -8,6 +8,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +26,15 @@ from runtime.realtime.scheduling import Realtime, allowed_cpus, realtime
 
 LOOP_CPU, PLANT_CPU = allowed_cpus()[-1], allowed_cpus()[-2:][0]
 MISSED_ALLOWED = 1e-3
+
+
+@contextmanager
+def built_echo() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        program = Path(folder, "echo")
+        source = Path(__file__).with_name("echo.c")
+        subprocess.run(["cc", "-O2", "-Wall", "-Wextra", "-Werror", source, "-o", program], check=True)
+        yield program
 
 
 def echo(program: Path, rate_hz: float, seconds: float) -> tuple[np.ndarray, float]:
@@ -106,10 +117,7 @@ def sustained(program: Path, quick: bool) -> None:
 
 def main() -> None:
     quick = "--quick" in sys.argv
-    with tempfile.TemporaryDirectory() as folder:
-        program = Path(folder, "echo")
-        source = Path(__file__).with_name("echo.c")
-        subprocess.run(["cc", "-O2", "-Wall", "-Wextra", "-Werror", source, "-o", program], check=True)
+    with built_echo() as program:
         if "--sustained" in sys.argv:
             sustained(program, quick)
         else:

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,8 +19,9 @@ from runtime.errors import InputError
 from runtime.log.layout import Records
 from runtime.log.replay import feed
 from runtime.loop.handle import history_ticks
+from runtime.realtime.scheduling import in_short_bursts
 
-POLL_S = 0.1
+POLL_S = 0.2
 PATIENCE_S = 3.0
 STALE_S = 1.5
 
@@ -117,11 +119,13 @@ class Follower:
 class Feed:
     """Keeps `snapshot` fresh from a thread of its own, through this run and any later one at that socket.
 
-    Without a `path` it waits for the first loop, and then keeps to that one's socket.
+    Without a `path` it waits for the first loop, and then keeps to that one's socket. `on_cpu` is told
+    each CPU that a loop is found to be pinned to.
     """
 
-    def __init__(self, path: Path | None = None) -> None:
-        self.path = path
+    def __init__(self, path: Path | None = None, on_cpu: Callable[[int], None] = lambda cpu: None) -> None:
+        self.path, self._on_cpu = path, on_cpu
+        self._cpu: int | None = None
         self.snapshot: Snapshot | None = None
         self.trouble = ""
         self._follower: Follower | None = None
@@ -134,6 +138,9 @@ class Feed:
             self.path = self.path or Control().path
             self._follower = self._follower or Follower(self.path)
             self.snapshot, self.trouble = self._follower.poll(), ""
+            if (cpu := self.snapshot.status.get("cpu")) not in (None, self._cpu):
+                self._cpu = cpu
+                self._on_cpu(cpu)
         except NoAnswerError as error:
             self.trouble = str(error)  # the snapshot goes stale by itself
         except LinkError as error:
@@ -154,5 +161,5 @@ class Feed:
 
     def _run(self) -> None:
         while not self._closing.wait(POLL_S):
-            with suppress(InputError):
+            with suppress(InputError), in_short_bursts():
                 self.poll()

@@ -104,7 +104,7 @@ def _panes(curves: Iterable[tuple[Any, Curve]]) -> list[list[Curve]]:
 
 
 def _numbers(values: Array) -> list[float | None]:
-    return list(np.where(np.isfinite(values), values, None))  # type: ignore[call-overload]
+    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload,no-any-return]
 
 
 def _histogram(buckets: list[list[float]], rate_hz: float) -> dict[str, Any] | None:

@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs
 
+import pydantic_core
+
 from firmware_bridge.errors import LinkError
 from hil.output.plotly_js import plotly_js
 from hil.output.status_text import read_number
@@ -21,6 +23,7 @@ from hil.scope.frames import frame
 from runtime.control.client import Control
 from runtime.control.messages import has_left
 from runtime.errors import InputError
+from runtime.realtime.scheduling import in_short_bursts
 
 ADDRESS = "127.0.0.1"
 MAX_BODY_BYTES = 4096
@@ -82,7 +85,8 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 10
 
     def do_GET(self) -> None:
-        self._reply(self._look)
+        with in_short_bursts():
+            self._reply(self._look)
 
     def do_POST(self) -> None:
         self._reply(self._command)
@@ -173,4 +177,8 @@ def _set_point(values: Any) -> list[float] | None:
 
 
 def _json(content: Any) -> Reply:
-    return "application/json", json.dumps(content, allow_nan=False, separators=(",", ":")).encode()
+    try:
+        body = pydantic_core.to_json(content)  # many times quicker over a frame's numbers
+    except pydantic_core.PydanticSerializationError:  # a file's name that is not UTF-8
+        body = json.dumps(content, allow_nan=False, separators=(",", ":")).encode()
+    return "application/json", body

@@ -29,6 +29,7 @@ def full_status(loop: Loop) -> dict[str, Any]:
         "clock": loop.settings.clock,
         "stay": loop.settings.stay,
         "rate_hz": c.rate_hz,
+        "cpu": loop.cpu,
         "swaps": loop.swaps,
         "out_of_reach": loop.out_of_reach(),
         "signals": {group: c.signals[group] for group in ("y", "u", "r")},

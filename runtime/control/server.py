@@ -5,7 +5,7 @@ import select
 import socket
 import threading
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Self
 
 from firmware_bridge.errors import LinkError
@@ -15,6 +15,7 @@ from runtime.control.requests import Answer, RequestHandler
 from runtime.control.sockets import Listener
 from runtime.errors import InputError
 from runtime.loop.handle import Loop
+from runtime.realtime.scheduling import in_short_bursts
 
 MAX_CONNECTIONS = 16
 TIMEOUT_S = 10.0
@@ -98,7 +99,8 @@ def _answer(stream: socket.socket, connection: Connection, handler: RequestHandl
         # A request that waited while this process was suspended must not move the rig long afterwards.
         if request.get("command") not in ("stop", "disarm") and has_left(stream):
             raise LinkError("the client hung up before its request was read; nothing was done")
-        return handler.carry_out(request, payload)
+        with in_short_bursts() if request.get("command") == "watch" else nullcontext():
+            return handler.carry_out(request, payload)
     except (InputError, MessageError) as error:
         return {"refused": str(error)}, b""
     except LinkError as error:

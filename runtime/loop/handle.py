@@ -25,7 +25,7 @@ from runtime.loop.margins import Tolerates
 from runtime.loop.recorder import Recorder
 from runtime.loop.settings import Settings, header
 from runtime.realtime._timing import Histogram
-from runtime.realtime.scheduling import Grant, realtime
+from runtime.realtime.scheduling import Grant, allowed_cpus, realtime
 
 HISTORY_S = 60
 HISTORY_TICKS = 60_000  # a slow plant needs more than a minute to warm a compensator
@@ -79,6 +79,8 @@ class Loop:
             **about or {},
         )
         self.grants: dict[str, Grant] = {}
+        self.cpu: int | None = None
+        """The one that its thread is pinned to, if any."""
 
         self._channel = channel = Channel(link.fd, link.session, c.n_y, c.n_u, self.peer.epoch, injector)
         self._engine = Engine(
@@ -159,6 +161,7 @@ class Loop:
             with ExitStack() as stack:
                 if self.settings.clock != "lockstep":
                     self.grants = stack.enter_context(realtime(wanted))
+                    self.cpu = allowed_cpus()[0] if self.grants["pinning"]["granted"] else None
                 self._result = self._engine.run(wanted.spin_ns)
         finally:
             self._ended.set()

@@ -4,15 +4,19 @@ import errno
 import math
 import os
 import struct
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypedDict
 
 from runtime.errors import InputError
 from runtime.realtime import _timing
 
 LATENCY_DEVICE = "/dev/cpu_dma_latency"
+BURST_S, PAUSE_S = 200e-6, 50e-6
 
 
 class Grant(TypedDict):
@@ -70,6 +74,36 @@ def realtime(wanted: Realtime) -> Iterator[dict[str, Grant]]:
             except OSError as error:
                 grants[name] = Grant(granted=False, detail=error.strerror or str(error))
         yield grants
+
+
+@contextmanager
+def in_short_bursts() -> Iterator[None]:
+    """Make the calling thread sleep for a moment, between two calls, whenever it has run for `BURST_S`.
+
+    The kernel passes a serial port's bytes on at an ordinary priority, and often lets that work wait for
+    a thread that is running, however nice the thread is. A millisecond of it so costs a nearby loop a tick.
+    """
+    pause_at = time.perf_counter() + BURST_S
+
+    def pause_if_due(*_: object) -> None:
+        nonlocal pause_at
+        if time.perf_counter() > pause_at:
+            time.sleep(PAUSE_S)
+            pause_at = time.perf_counter() + BURST_S
+
+    before = sys.getprofile()
+    sys.setprofile(before or pause_if_due)  # a profiler keeps its place
+    try:
+        yield
+    finally:
+        sys.setprofile(before)
+
+
+def keep_off(cpu: int | None, allowed: list[int]) -> None:
+    """Keep all threads of this process to the `allowed` CPUs, but for `cpu` if there is another."""
+    others = set(allowed) - {cpu} or set(allowed)
+    for thread in Path("/proc/self/task").glob("*"):
+        _quietly(os.sched_setaffinity, int(thread.name), others)
 
 
 def describe(grants: dict[str, Grant]) -> str:

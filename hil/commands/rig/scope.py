@@ -18,12 +18,22 @@ def command(
     import signal
     from contextlib import suppress
 
+    from runtime.realtime.scheduling import allowed_cpus, keep_off
+
+    # First, since the imports below are a second's work. A loop takes the last CPU unless it is told another.
+    cpus = allowed_cpus()
+    os.nice(5)  # behind the loop's recorder
+    keep_off(cpus[-1], cpus)
+
     from hil.scope.feed import Feed
     from hil.scope.server import ScopeServer
 
-    os.nice(5)  # behind the loop's recorder, and the kernel's work for the serial port
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), Feed(socket) as feed, ScopeServer(feed, port) as server:
+    with (
+        suppress(KeyboardInterrupt),
+        Feed(socket, on_cpu=lambda cpu: keep_off(cpu, cpus)) as feed,
+        ScopeServer(feed, port) as server,
+    ):
         found = f"Watching {feed.snapshot.status['name']}" if feed.snapshot else f"Waiting: {feed.trouble}"
         text = f"{found}.\nOpen {server.url}\nCtrl-C ends the scope, and leaves the loop running."
         _shared.finish({"url": server.url, "socket": feed.path}, text, as_json)

@@ -2,7 +2,7 @@
 
 import { drawCurves, drawHistogram, duration, element, figure } from "./charts.js";
 
-const FRAME_MS = 120;
+const FRAME_MS = 200;
 const PATIENCE_MS = 3000;
 const ASKED_FOR = ["disarmed", "stopped", "done", "interrupted", "terminated", "terminal_closed"];
 const NO_SERVER = "The scope's server does not answer";

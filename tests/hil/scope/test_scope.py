@@ -2,10 +2,12 @@
 
 import http.client
 import json
+import os
 import signal
 import subprocess
 import threading
 from contextlib import closing, contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -182,3 +184,26 @@ def test_a_frozen_or_killed_scope_costs_the_loop_no_tick(tmp_path):
     log = running.finish().log
     assert np.array_equal(log.tick, np.arange(len(log))) and not log.missed.any()
     assert np.allclose(log.demand, follower().run(log.y), rtol=0, atol=1e-30)
+
+
+@pytest.mark.realtime
+@pytest.mark.parametrize("cpu", {min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))})
+def test_every_thread_of_the_scope_keeps_off_the_loops_cpu(cpu):
+    options = {"clock": "host", "limits": {"watchdog_s": 20}, "realtime": Realtime(0, cpu, spin_us=0)}
+    allowed = os.sched_getaffinity(0)
+    with served(follower(rate_hz=50), **options) as running:
+        pass_ticks(running.loop, 1)
+        with subprocess.Popen([*LIGHT_COMMAND, "scope", "--json"], stdout=subprocess.PIPE) as process:
+            try:
+                process.stdout.readline()
+                threads = [int(path.name) for path in Path(f"/proc/{process.pid}/task").iterdir()]
+                masks = [os.sched_getaffinity(thread) for thread in threads]
+            finally:
+                process.kill()
+    assert len(masks) > 1 and all(mask == (allowed - {cpu} or allowed) for mask in masks)
+
+
+def test_a_name_that_is_not_utf_8_still_gives_a_frame():
+    with served(follower(name="caf\udce9")), scope() as server:
+        _, shown = ask(server.port, "/frame", Authorization=f"Bearer {server.token}")
+    assert shown["status"]["name"] == "caf\udce9"

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from runtime.errors import InputError
-from runtime.realtime import _timing
+from runtime.realtime import _timing, scheduling
 from runtime.realtime.scheduling import Realtime, describe, realtime
 
 
@@ -43,7 +44,7 @@ def test_what_is_reported_is_true_and_is_given_back():
 
 UNPRIVILEGED = """
 import json, os, resource
-from runtime.realtime import _timing
+from runtime.realtime import _timing, scheduling
 from runtime.realtime.scheduling import Realtime, realtime
 resource.setrlimit(resource.RLIMIT_RTPRIO, (0, 0))
 resource.setrlimit(resource.RLIMIT_MEMLOCK, (65536, 65536))
@@ -66,3 +67,19 @@ def test_an_ordinary_user_gets_the_slack_and_is_told_the_rest():
 def test_bad_settings_are_refused_by_name(wrong):
     with pytest.raises(InputError, match=next(iter(wrong))):
         Realtime(**wrong)
+
+
+def test_work_in_short_bursts_pauses_after_each_burst_and_not_afterwards(monkeypatch):
+    now, pauses = [0.0], []
+
+    def work():
+        now[0] += 0.4 * scheduling.BURST_S
+
+    clock = SimpleNamespace(perf_counter=lambda: now[0], sleep=pauses.append)
+    monkeypatch.setattr(scheduling, "time", clock)
+    with scheduling.in_short_bursts():
+        for _ in range(30):
+            work()
+    for _ in range(30):
+        work()
+    assert pauses == [scheduling.PAUSE_S] * 10
