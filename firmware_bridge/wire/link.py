@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from firmware_bridge.errors import LinkError
+from firmware_bridge.errors import LinkError, MismatchError
 from firmware_bridge.wire._wire import Decoder, encode
 from firmware_bridge.wire.messages import VERSION, Clock, Kind, Message, Refusal, Terms, Type
 from firmware_bridge.wire.port import DEFAULT_BAUD, Port
@@ -189,7 +189,7 @@ class Link(Port):
         finally:
             self.session = session
         if welcome.terms and welcome.terms.version != VERSION:
-            raise LinkError(f"{self.url}: {_mismatch(Terms(), welcome)}")
+            raise MismatchError(f"{self.url}: {_mismatch(Terms(), welcome)}")
         return _peer(welcome)
 
     def handshake(
@@ -205,13 +205,14 @@ class Link(Port):
         if (peer.terms.n_y, peer.terms.n_u) != (terms.n_y, terms.n_u):
             welcome = replace(welcome, refusal=Refusal.CHANNELS)
         if welcome.refusal or peer.terms.version != terms.version:
-            raise LinkError(f"{self.url}: {_mismatch(terms, welcome)}")
+            kind = LinkError if welcome.refusal == Refusal.BUSY else MismatchError  # being busy can pass
+            raise kind(f"{self.url}: {_mismatch(terms, welcome)}")
         if len(welcome.values) != 3 * terms.n_u:
-            raise LinkError(f"{self.url}: the handshake lacks u_safe, u_min or u_max; fix the firmware")
+            raise MismatchError(f"{self.url}: the handshake lacks u_safe, u_min or u_max; fix the firmware")
         if u_safe is not None and not all(
             math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-37) for a, b in zip(u_safe, peer.u_safe, strict=True)
         ):
-            raise LinkError(
+            raise MismatchError(
                 f"{self.url}: the other side's u_safe is {_listed(peer.u_safe)} and the controller's "
                 f"{_listed(u_safe)}; set u_safe alike on both sides"
             )

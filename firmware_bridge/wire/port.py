@@ -13,7 +13,7 @@ from typing import Self
 
 import serial
 
-from firmware_bridge.errors import LinkError
+from firmware_bridge.errors import LinkError, MismatchError
 from firmware_bridge.wire.baud import opening_baud, settle_baud
 from firmware_bridge.wire.exclusion import exclusive, has_waiting_reader, holders, is_pseudo_terminal
 
@@ -61,12 +61,14 @@ class Port:
         self.url = url = os.fspath(url)
         is_socket = url.lower().startswith("socket://")
         if "://" in url and not is_socket:
-            raise LinkError(
+            raise MismatchError(
                 f"{url}: this kind of port has no descriptor that the loop could use; "
                 "give a device path or socket://HOST:PORT"
             )
         if not 0 < baud < 2**31:
-            raise LinkError(f"{url}: {baud} is not a baud rate; give a positive one, such as {DEFAULT_BAUD}")
+            raise MismatchError(
+                f"{url}: {baud} is not a baud rate; give a positive one, such as {DEFAULT_BAUD}"
+            )
         self._device = None if is_socket else os.path.realpath(url)
         self.baud: int | None = None
         self.empty_reads = 0
@@ -90,7 +92,7 @@ class Port:
 
     def _check_device(self, device: str, asked: int, granted: int) -> None:
         if abs(granted - asked) > BAUD_TOLERANCE * asked:
-            raise LinkError(
+            raise MismatchError(
                 f"{self.url}: {asked} baud was asked for, and the driver set {granted}; "
                 "use a rate that the adapter has, on both sides"
             )

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from firmware_bridge.errors import LinkError
+from firmware_bridge.errors import LinkError, MismatchError
 from firmware_bridge.wire.link import STANDARD_BAUDS, Link, baud_needed
 from firmware_bridge.wire.messages import Terms, Type
 
@@ -36,7 +36,7 @@ def declared_delay_s(link: Link, timeout_s: float = 1.0) -> float | None:
         answer = link.receive(lambda m: m.type in (Type.TRAITS, Type.ECHO) and m.tick == 0, timeout_s)
         if answer and answer.type == Type.TRAITS:
             if not answer.values or not 0 <= answer.values[0] < math.inf:
-                raise LinkError(
+                raise MismatchError(
                     f"{link.url}: the board declares a delay of {answer.values}; fix its firmware"
                 )
             return answer.values[0] / 1e6
@@ -97,7 +97,7 @@ def check_baud(link: Link, terms: Terms) -> None:
     needed, rate_hz = baud_needed(terms), terms.rate_hz
     if link.baud and link.baud < needed:
         enough = next((baud for baud in STANDARD_BAUDS if baud >= needed), needed)
-        raise LinkError(
+        raise MismatchError(
             f"{link.url}: {rate_hz:g} Hz needs {needed} baud and the port has {link.baud}; use "
             f"{enough} baud on both sides, or at most {rate_hz * link.baud / needed:.4g} Hz"
         )
@@ -113,7 +113,7 @@ def check_round_trip(link: Link, rate_hz: float, latency_ticks: int) -> RoundTri
     adapter = ""
     if link.baud and trip.worst_s > 0.008:
         adapter = "; a USB adapter may be holding bytes back, and `pdeloop doctor` shows how to stop it"
-    raise LinkError(
+    raise MismatchError(
         f"{link.url}: the round trip is up to {trip.worst_s * 1e3:.3g} ms and needs "
         f"{trip.needed_s * 1e3:.3g} ms, but {rate_hz:g} Hz with latency_ticks = {latency_ticks} allows "
         f"{allowed_s * 1e3:.3g} ms; set latency_ticks = {trip.latency_ticks(rate_hz)} in [loop] and design "

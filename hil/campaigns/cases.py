@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from hil.campaigns.plan import Plan
-from hil.criteria.checks import TRIPS, Finding, Safe
+from hil.criteria.checks import Finding, Safe
 from hil.criteria.trace import Trace
 from hil.emulator.blueprint import spec_of
 from hil.simulation.closed_loop import simulate
 from runtime.compensator import Compensator
 from runtime.errors import InputError
+from runtime.loop.reasons import TRIPS
 
 Job = tuple[str, bytes]  # the campaign in JSON, and the compensator file, which holds the plant
 

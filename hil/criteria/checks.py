@@ -21,10 +21,8 @@ from offline_design.plantfile.sections.base import (
     Vector,
     listed,
 )
-from runtime.loop import reasons
-from runtime.loop.engine._telemetry import Stop
+from runtime.loop.reasons import TRIPS
 
-TRIPS = tuple(stop.name.lower() for stop in Stop if reasons.is_fault(stop))
 Count = Annotated[Integer, Field(ge=0)]
 
 

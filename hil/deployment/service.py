@@ -8,17 +8,19 @@ import os
 import socket
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from firmware_bridge.errors import LinkError
+from firmware_bridge.errors import LinkError, MismatchError
 from hil.output.console import note, printable
+from hil.output.status_text import out_of_reach_words
 from hil.running import runs
 from hil.running import text as run_text
 from runtime.errors import InputError
 from runtime.loop.handle import Loop
+from runtime.loop.reasons import TRIPS
 from runtime.realtime.scheduling import Realtime, describe
 
 GLANCE_S = 0.25
@@ -35,24 +37,51 @@ def notify(*lines: str) -> None:
 
 
 def watch(loop: Loop) -> None:
-    """Until the loop ends, feed the watchdog whenever it has ticked, and report each change of state."""
-    ticks, told, log_error = 0, "", None
+    """Until the loop ends, feed the watchdog whenever it has ticked, and report each change of state.
+
+    The state is reported with or without ticks, since a silent board stops them on the board clock.
+    """
+    ticks, journal = 0, Journal()
     while not loop.wait(GLANCE_S):
-        status = loop.status()
-        if status["ticks"] == ticks:
-            continue
-        if not ticks:
+        status, lines = loop.status(), []
+        if status["ticks"] and not ticks:
             note(f"real time: {describe(loop.grants)}")
             notify("READY=1")
+        if status["ticks"] != ticks:
+            lines.append("WATCHDOG=1")
         ticks = status["ticks"]
-        state = status["state"] + (f": {status['message']}" if status["reason"] else "")
-        if state != told:
-            note(told := state)
-        if status["log"] and status["log"]["error"] != log_error:
-            log_error = status["log"]["error"]
-            note(f"the log is no longer written: {log_error}")
-        notify("WATCHDOG=1", f"STATUS={state} ({ticks} ticks, {status['missed']} missed)")
-    notify("STOPPING=1")
+        if ticks or status["reason"]:
+            state = _state_words(status, loop.out_of_reach())
+            journal.tell(loop, status, state)
+            notify(*lines, f"STATUS={state} ({ticks} ticks, {status['missed']} missed)")
+    notify(f"STATUS={_state_words(loop.status())}", "STOPPING=1")
+
+
+def _state_words(status: Mapping[str, Any], out_of_reach: Sequence[str] = ()) -> str:
+    if status["reason"]:
+        return f"{status['state']}: {status['message']}"
+    return str(status["state"]) + (f", set point {out_of_reach_words(out_of_reach)}" if out_of_reach else "")
+
+
+class Journal:
+    """Writes each piece of news once."""
+
+    def __init__(self) -> None:
+        self._state, self._trips, self._log_error = "", 0, None
+
+    def tell(self, loop: Loop, status: Mapping[str, Any], state: str) -> None:
+        if count := status["trips"] - self._trips:  # the loop may have been armed again since the last glance
+            trips = [event for event in loop.events() if event["kind"] == "safe" and event["reason"] in TRIPS]
+            for trip in trips[-count:]:
+                self._state = f"safe: {trip['message']}"
+                note(self._state)
+            self._trips += count
+        if state != self._state:
+            self._state = state
+            note(state)
+        if status["log"] and status["log"]["error"] != self._log_error:
+            self._log_error = status["log"]["error"]
+            note(f"the log is no longer written: {self._log_error}")
 
 
 def serve(given: argparse.Namespace) -> dict[str, Any]:
@@ -106,7 +135,7 @@ def _await_device(port: str | None) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """The exit status is that of `pdeloop run`."""
+    """The exit status is 2 for a refusal, which the unit does not restart, and 1 for a failure."""
     parser = argparse.ArgumentParser(prog="pdeloop service")
     parser.add_argument("compensator", type=Path)
     for flag, kind in {"logs": Path, "runtime": Path, "clock": str, "baud": int, "priority": int}.items():
@@ -122,7 +151,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, LinkError, OSError) as error:
         note(f"pdeloop: {error}")
         notify(f"STATUS={error}")
-        return 2 if isinstance(error, InputError) else 1
+        return 2 if isinstance(error, InputError | MismatchError) else 1
     note(run_text.describe(summary))
     return 0 if summary["ok"] else 1
 

@@ -17,6 +17,10 @@ from typing import Literal
 
 from runtime.realtime.scheduling import LATENCY_DEVICE, Realtime
 
+RULES = "etc/udev/rules.d"
+# The last rule to set a device's group wins, so ours must come before those of a bundle.
+OUR_RULES, BUNDLE_RULES, FORMER_RULES = "60-pdeloop-pc.rules", "70-pdeloop-*.rules", "98-pdeloop-pc.rules"
+
 
 @dataclass(frozen=True)
 class Diagnosis:
@@ -75,7 +79,11 @@ def _append(line: str, path: str) -> str:
 
 
 def _udev(rule: str) -> str:
-    return f"{_append(rule, '/etc/udev/rules.d/98-pdeloop-pc.rules')} && sudo udevadm trigger"
+    return f"{_append(rule, f'/{RULES}/{OUR_RULES}')} && sudo udevadm trigger"
+
+
+def _join(system: System, group: str) -> str:
+    return f"sudo usermod -aG {quote(group)} {quote(system.user)}  # then log in again"
 
 
 def _limit(system: System, name: str, value: object) -> str:
@@ -122,9 +130,19 @@ def _idle_states(system: System) -> Diagnosis:
     device = system.root / LATENCY_DEVICE.lstrip("/")
     if not device.exists():
         return Diagnosis("idle states", "ok", "this system takes no CPU latency request")
+    bundle = re.findall(
+        r'"cpu_dma_latency", GROUP="([^"]+)"', "\n".join(system.read_all(f"{RULES}/{BUNDLE_RULES}"))
+    )
+    if bundle and "cpu_dma_latency" in system.read(f"{RULES}/{FORMER_RULES}"):
+        fix = f"sudo sed -i /cpu_dma_latency/d /{RULES}/{FORMER_RULES} && sudo udevadm trigger"
+        return Diagnosis(
+            "idle states", "warning", f"{FORMER_RULES} takes {LATENCY_DEVICE} from the service", fix
+        )
     if os.access(device, os.W_OK):
         return Diagnosis("idle states", "ok", "the loop may keep the CPU out of deep idle states")
     fix = _udev('KERNEL=="cpu_dma_latency", GROUP="dialout", MODE="0660"')
+    if bundle:
+        fix = _join(system, bundle[-1])
     return Diagnosis("idle states", "warning", f"{LATENCY_DEVICE} cannot be written", fix)
 
 
@@ -220,5 +238,5 @@ def _port(system: System, device: Path, named: bool) -> Iterator[Diagnosis]:
 def _grant_access(system: System, device: Path, info: os.stat_result) -> str:
     groups = {group.gr_gid: group.gr_name for group in grp.getgrall()}
     if info.st_gid != 0 and info.st_gid in groups and info.st_mode & 0o060 == 0o060:
-        return f"sudo usermod -aG {quote(groups[info.st_gid])} {quote(system.user)}  # then log in again"
+        return _join(system, groups[info.st_gid])
     return f"sudo setfacl -m {quote(f'u:{system.user}:rw')} {quote(str(device))}"

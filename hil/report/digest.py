@@ -12,6 +12,7 @@ from runtime.compensator.realisation import Array
 from runtime.log.reader import Log, LogFile
 
 TIMES = {"wakeup_us": "wake-up lateness", "compute_us": "compute time", "round_trip_us": "round trip"}
+PERCENTILES = ("p50", "p99", "p999", "max")
 MARKS = (*FLAGS, "not armed", "not finite", "dropped")
 MOST_MARKS = 1500  # of each kind
 PART_TICKS = 200_000
@@ -79,13 +80,18 @@ class Digest:
             histogram += np.bincount(steps.astype(int).clip(0, len(histogram) - 1), minlength=len(histogram))
 
     def timing(self, name: str) -> dict[str, float] | None:
-        """The percentiles, at most 1.2 % high, and the maximum. None if that time was not measured."""
+        """The percentiles, at most 1.6 % high, and the maximum. None if that time was not measured.
+
+        The run's summary has the last word: it also counts the samples that came too late for their record.
+        """
+        if (summed_up := (self.file.summary or {}).get(name)) and summed_up["max"]:
+            return {key: summed_up[key] for key in PERCENTILES}
         below, longest = self._histograms[name].cumsum(), self.traces[name, 0].peak
         if not below[-1]:
             return None
         steps = np.searchsorted(below, below[-1] * np.array([0.5, 0.99, 0.999])) + 1
         values = np.minimum(_LEAST_US * 10 ** (steps / _STEPS), longest)
-        return dict(zip(("p50", "p99", "p999", "max"), [*values, longest], strict=True))
+        return dict(zip(PERCENTILES, [*values, longest], strict=True))
 
     def bars(self, name: str) -> tuple[Array, NDArray[Any]]:
         """The middle of each bar of the histogram that holds something, in µs, and its count."""

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from hil.criteria.checks import TRIPS
 from hil.report.digest import MARKS, TIMES, Digest
 from runtime.errors import InputError
 from runtime.log.reader import LogFile
+from runtime.loop.reasons import TRIPS
 
 MOST_EVENTS = 400
 MOST_TEXT = 600
@@ -96,6 +96,10 @@ def tables(digest: Digest) -> dict[str, dict[str, str]]:
         for name, title in TIMES.items()
         if (times := digest.timing(name))
     }
+    if timing and not summary:
+        timing["taken from"] = "this file's ticks, without the samples that came too late for them"
+    elif timing and summary["ticks"] > len(digest.file):
+        timing["taken from"] = "the whole run, of which this file is a part"
     granted = {
         name: f"{text(grant['granted'])}: {grant['detail']}"
         for name, grant in summary.get("realtime", {}).items()

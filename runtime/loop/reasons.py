@@ -56,3 +56,6 @@ def stop_message(reason: int, detail: int, compensator: Compensator) -> str:
         if detail < len(compensator.signals[group])
     }
     return _MESSAGES[Stop(reason)].format(code=reason_name(detail), **channels)
+
+
+TRIPS = tuple(stop.name.lower() for stop in Stop if is_fault(stop))

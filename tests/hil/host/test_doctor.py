@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import resource
 import shlex
 import subprocess
@@ -102,3 +103,20 @@ def test_the_command_passes_here_and_fails_on_a_missing_port(cli):
     done = cli("doctor", "--port", "no-such-port")
     assert done.returncode == 1
     assert "by-id" in done.stdout
+
+
+def test_the_rule_for_idle_states_never_overrides_a_bundles(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "access", lambda path, mode: path.name != "cpu_dma_latency")
+    rule = 'ACTION!="remove", SUBSYSTEM=="misc", KERNEL=="cpu_dma_latency", GROUP="{}", MODE="0660"'
+
+    def mend(name=None, group=None):
+        files = {"dev/cpu_dma_latency": ""} | (
+            {f"etc/udev/rules.d/{name}": rule.format(group)} if name else {}
+        )
+        return complaints(pc(tmp_path, files))["idle states"].mend
+
+    assert re.search(r"rules\.d/(\S+)", mend())[1] < "70-pdeloop-a.rules"
+    assert mend("70-pdeloop-a.rules", "rig").startswith("sudo usermod -aG rig lab")
+    assert "/cpu_dma_latency/d /etc/udev/rules.d/98-pdeloop-pc.rules" in mend(
+        "98-pdeloop-pc.rules", "dialout"
+    )

@@ -1,6 +1,7 @@
 import base64
 import json
 import re
+import time
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from runtime.log.replay import feed
 from runtime.log.writer import LogWriter
 from tests.support.browser import browser
 from tests.support.long_log import write_long_log
+from tests.support.scripted_rig import ScriptedRig, rigged
 from tests.support.small_loop import small_compensator
 
 MARKUP = "</script><img src=x onerror=document.title=1><b>"
@@ -140,3 +142,18 @@ def test_a_report_never_replaces_its_log(log):
         hil.write_report([log.file.path], log.file.path)
     with pytest.raises(InputError, match=r"end it in \.html"):
         hil.write_report([log.file.path], log.file.path.with_suffix(".toml"))
+
+
+@pytest.mark.realtime
+def test_the_round_trip_is_the_summarys_though_samples_came_too_late_for_their_records(tmp_path):
+    def stall(rig):
+        time.sleep(0.08)
+
+    settings = {"clock": "host", "duration": 0.5, "limits": {"watchdog_s": 20}, "check_speed": False}
+    with rigged(None, ScriptedRig(at={100: stall}), log=tmp_path / "a.pdlog", **settings) as loop, loop:
+        loop.wait()
+    times = loop.close()["round_trip_us"]
+    assert times["max"] > 70_000
+    assert (
+        " / ".join(f"{value:.4g}" for value in times.values()) in reported(tmp_path, tmp_path / "a.pdlog")[0]
+    )
