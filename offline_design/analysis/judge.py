@@ -266,7 +266,7 @@ class Judge:
                 "narrow the ranges under [uncertainty]" if tuned["held_share"] else "see the design's notes"
             )
         if isinstance(form, StateSpace) and not len(form.z):
-            return "tune the controller again" + ', or let method = "robust" take its place' * bool(
+            return "tune the controller again" + ", or tune one with `pdeloop design --method robust`" * bool(
                 self.plant
             )
         tries = ['method = "robust"', "a higher rate", "gentler gains"]

@@ -36,6 +36,7 @@ class Objective:
     """The logarithm of a soft maximum of the costs on `plants`.
 
     The poles of the `barriers` must be left of their lines too. `caution` multiplies the plants' peaks.
+    With a `push`, each pole adds about that over its distance from the line, even if the cost hardly sees it.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class Objective:
         plants: Sequence[Samples],
         barriers: Sequence[Samples] = (),
         caution: float = 1,
+        push: float = 0,
     ) -> None:
         # Only the decay is at stake on a barrier's line, so its peaks are taken with no allowance for error.
         parts = [
@@ -58,6 +60,7 @@ class Objective:
         self._inside = np.ones(len(all_.s) - 1)
         self._inside[self._last[:-1]] = 0
         self._widths = np.diff(all_.s.imag) * self._inside / (np.pi * problem.time)
+        self._pushes = 16 / np.pi * push / len(parts) * self._inside / np.abs(np.diff(all_.s.imag))
         self._q = np.expm1(np.append(all_.s, all_.above) * self._period) * self._unit / self._period
         self._limits = np.append(all_.aliased, all_.peaks) * caution**2
         self._shares = np.concatenate([np.repeat(10 / counts, counts), np.ones(len(all_.above))]) / len(parts)
@@ -107,7 +110,9 @@ class _Evaluation:
         self.costs = np.where(self._unstable(determinant), np.inf, np.add.reduceat(self.cells, o._first))
         self.gains = (K.real**2 + K.imag**2).sum(axis=(1, 2)) * o._limits
         self.excess = np.log(np.maximum(self.gains / _SMALL_GAIN, 1))
-        self.penalty = _PENALTY * float(o._shares @ self.excess**2)
+        self.penalty = _PENALTY * float(o._shares @ self.excess**2) - o._pushes @ np.log(
+            np.cos(self.theta / 2)
+        )
 
     def _unstable(self, determinant: Complex) -> np.ndarray:
         o = self.objective
@@ -124,7 +129,9 @@ class _Evaluation:
         cells = self.cells * slopes[o._owner]
         theta = np.where(np.abs(self.theta) < 1e-4, 1e-4, self.theta)
         on_density = np.convolve(cells, [0.5, 0.5]) / self.density
-        on_phase = np.convolve(cells * (1 / theta - 1 / np.tan(theta)), [-1, 1])
+        on_phase = np.convolve(
+            cells * (1 / theta - 1 / np.tan(theta)) + o._pushes * np.tan(theta / 2) / 2, [-1, 1]
+        )
         on_gain = 2 * _PENALTY * o._shares * self.excess * o._limits / np.maximum(self.gains, _SMALL_GAIN)
         # The change is Re trace(H dC), summed over the points.
         H = 2 * on_gain[:, None, None] * self.U

@@ -17,6 +17,7 @@ from offline_design.robust.structures import Family
 
 # The discounts are the rungs of one ladder, so that all starts share their samples.
 _LOWEST, _RATIO, _RUNGS = 0.01, 1.3, 29  # per round trip
+_PUSH = 1.0  # on the poles, in units of the way down to the next rung
 _PATIENCE = 3  # descents that gain no rung
 
 
@@ -59,7 +60,8 @@ class Tuner:
             discount = _LOWEST * (_RATIO**rung - 1) / (_RATIO - 1) / self.problem.time
             barriers = [self.sampler(member, discount - self._decay) for member in self._guarded]
             plants = [self.sampler(member, discount + self._axis) for member in self.members]
-            self._objectives[rung] = Objective(self.problem, plants, barriers, self._caution)
+            push = _PUSH * _LOWEST * _RATIO ** (rung - 1) / self.problem.time if rung else 0
+            self._objectives[rung] = Objective(self.problem, plants, barriers, self._caution, push)
         return self._objectives[rung]
 
     def tune(self, family: Family, start: Controller, steps: int, tolerance: float = 3e-3) -> Tuned | None:

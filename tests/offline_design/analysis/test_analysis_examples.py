@@ -91,6 +91,7 @@ def test_a_linear_plant_has_three_pictures(tmp_path):
     assert [path.name for path in plot_analysis(tmp_path, found) if path.exists()] == [
         "poles.png",
         "response.png",
+        "nyquist.png",
     ]
 
 
