@@ -115,7 +115,7 @@ def watching(rounds: int, seconds: float) -> None:
     shares = {name: len(missed(ticks)) / len(ticks) for name, ticks in records.items()}
     for name, ticks in records.items():
         times = np.nanpercentile(ticks["wakeup_us"], [50, 99, 99.9, 100])
-        gain = times[1] - np.nanpercentile(records[ALONE]["wakeup_us"], 99)
+        gain = round(times[1] - np.nanpercentile(records[ALONE]["wakeup_us"], 99), 3)
         target = "" if name == ALONE else f"+{ALLOWED_US} µs: {'met' if gain <= ALLOWED_US else 'missed'}"
         cells = [
             name,
