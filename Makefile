@@ -31,7 +31,8 @@ $(VENV)/built: $(COMPILED) | $(VENV)/tools
 
 build: $(VENV)/tools $(VENV)/built
 
-# The firmware and browser tests need the Debian packages that .ci/packages lists.
+# The firmware and browser tests need the Debian packages that .ci/packages lists. Those that lack one are
+# left out, and pytest's summary names them.
 # Tests on a real clock run alone. The rest run in the order of their folders, which puts the long ones first.
 test: build
 	sh .ci/install-packages

@@ -13,6 +13,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(50_000)  # with SciPy and Matplotlib loaded, a full collection is slow
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """With PDELOOP_ALL_TESTS set, as in CI, a test that skips has failed."""
+    report = yield
+    if report.skipped and os.environ.get("PDELOOP_ALL_TESTS"):
+        report.outcome, report.longrepr = "failed", f"no test may be left out here: {report.longrepr}"
+    return report
+
+
 @pytest.fixture(autouse=True)
 def control_folder(monkeypatch):
     """Keeps a test from reaching any loop but its own. The path is short, as a socket's must be."""

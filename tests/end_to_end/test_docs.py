@@ -12,6 +12,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.packages import ARM, AVR, need
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```$', re.M | re.S)
@@ -29,6 +31,8 @@ def steps(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if any(steps(page))], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
+    if "make -C" in "".join(steps(page)):
+        need(*AVR, *ARM)
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     command = [sys.executable, "-c", "\n".join(steps(page))]
     done = subprocess.run(

@@ -66,13 +66,12 @@ def test_the_delay_line_log_opens_whole_and_replays(stored):
     assert (replayed["ok"], replayed["compared_ticks"]) == (True, len(log))
 
 
-@pytest.mark.skipif(
-    not has_avx2_and_fma() or os.environ.get("PDELOOP_KERNEL") == "portable",
-    reason="the logs are of the AVX2 kernel, and the portable one rounds differently",
-)
 @pytest.mark.parametrize("name", ["run", "delay_line"])
 def test_a_log_replays_to_the_bit(stored, name):
-    assert offered.printed("replay", stored[0] / f"{name}.pdlog")["identical"]
+    """The logs are of the AVX2 kernel. The portable one rounds differently."""
+    same_kernel = has_avx2_and_fma() and os.environ.get("PDELOOP_KERNEL") != "portable"
+    replayed = offered.printed("replay", stored[0] / f"{name}.pdlog", "--tolerance", 1e-12)
+    assert replayed["identical" if same_kernel else "ok"]
 
 
 def test_the_campaign_file_has_the_same_cases(stored):

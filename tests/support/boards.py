@@ -22,6 +22,7 @@ from hil.boards.firmware import Options, write_firmware
 from hil.emulator.serving.record import EmulatorRecord
 from runtime.compensator import Compensator
 from runtime.compensator.discrete_plant import DiscretePlant
+from tests.support.packages import ARM, AVR, need
 
 BOARDS = ("host", "cortex-m", "stm32f4", "arduino")
 
@@ -36,6 +37,7 @@ def scratch():
 def make(folder, *targets):
     """Build, sharing the Arduino core and the simulator between folders, and return what make printed."""
     shared, is_arduino = scratch() / "shared", (folder / "simulator.c").exists()
+    need(*(AVR if is_arduino else ARM if "arm-none-eabi" in (folder / "Makefile").read_text() else ()))
     if is_arduino and shared.exists():
         shutil.copytree(shared, folder / "build", dirs_exist_ok=True, copy_function=shutil.copy)
     environment = {key: value for key, value in os.environ.items() if not key.startswith("MAKE")}

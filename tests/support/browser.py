@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 from selenium import webdriver
 
+from tests.support.packages import need
+
 FLAGS = (
     *("--headless=new", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage", "--window-size=1280,900"),
     *("--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
@@ -14,8 +16,8 @@ FLAGS = (
 @contextmanager
 def browser():
     """A Selenium driver."""
+    need("chromium", "chromium-driver")
     driver = shutil.which("chromedriver")
-    assert driver, "install chromium and chromium-driver"
     options = webdriver.ChromeOptions()
     for flag in FLAGS:
         options.add_argument(flag)

@@ -5,6 +5,8 @@ import shlex
 import socket
 import subprocess
 
+from tests.support.packages import need
+
 
 def settings(unit):
     lines = unit.read_text().replace("\\\n", " ").splitlines()
@@ -21,6 +23,7 @@ def exec_start(unit):
 
 def verify(unit):
     """systemd's own reader must have nothing to say. It needs no running systemd."""
+    need("systemd")
     done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
     assert done.returncode == 0 and not done.stdout + done.stderr, done.stdout + done.stderr
 

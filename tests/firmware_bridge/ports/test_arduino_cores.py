@@ -10,6 +10,7 @@ from hil.boards.firmware import Options, write_firmware
 from runtime.compensator import Compensator
 from runtime.errors import InputError
 from tests.support.boards import scratch, small_loop
+from tests.support.packages import need
 
 MOCKS = Path(__file__).parents[1] / "c/cores"
 CORES = {
@@ -24,6 +25,7 @@ WARNINGS = ["-Wall", "-Wextra", "-Werror"]
 @functools.cache
 def written(board, **options):
     """A folder, with its C compiled."""
+    need("clang")
     folder = scratch() / f"mock-{board}-{'-'.join(map(str, options.items()))}"
     write_firmware(small_loop(), folder, Options(board=board, **options))
     subprocess.run(["clang", *WARNINGS, "-c", *folder.rglob("*.c")], cwd=folder, check=True)

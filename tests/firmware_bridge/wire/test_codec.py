@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import firmware_bridge
 from firmware_bridge.wire._wire import Decoder, encode
 from firmware_bridge.wire.messages import Message, Terms, Type
+from tests.support.packages import need
 
 HERE = Path(__file__).parents[1]
 CSRC = Path(firmware_bridge.__file__).parent / "csrc"
@@ -129,6 +130,7 @@ def test_abused_frames_are_never_acted_on_wrongly(tmp_path, crc, count):
 
 
 def test_a_short_fuzz_under_sanitizers(tmp_path):
+    need("clang", "libclang-rt-dev")
     command = ["sh", HERE / "fuzz.sh", "60", tmp_path, "-runs=60000", "-seed=1"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
