@@ -17,7 +17,7 @@ TIMER_TOLERANCE = 0.0075  # between a ceramic resonator's 0.5 % and a timer that
 LONGEST_BATCH_S = 0.02  # an FTDI adapter's 16 ms are the longest in common use
 MOST_PHASES, FEWEST_PHASES = 32, 8
 MOST_SWEEPS, SWEEPING_S = 5, 1.5
-SHORTEST_TIMING_S, REFUSING_S, LONGEST_TIMING_S = 0.1, 1.0, 3.0
+SHORTEST_TIMING_S, REFUSING_S, LONGEST_TIMING_S = 0.2, 1.0, 3.0
 RATE_PRECISION = 0.002
 STALL_S = 0.02
 MOST_SAMPLES = 2000  # that are kept of each second
@@ -142,6 +142,8 @@ def measure_rate(
     stride, look_s = max(round(1 / period_s / MOST_SAMPLES), 1), SHORTEST_TIMING_S
     if period_s > 1 or trip.worst_s - trip.best_s > RATE_PRECISION:  # either takes over a second
         link.tell(f"{link.url}: timing the board's clock, for up to {max(period_s, LONGEST_TIMING_S):g} s")
+    if period_s < SHORTEST_TIMING_S:  # sample 0 answers a TICK, and is prompter than those of the timer
+        arrivals = [_next_arrival(link, arrivals[0][0], patience_s + 16 * period_s)]
     while True:
         arrivals.append(_next_arrival(link, arrivals[-1][0] + stride - 1, patience_s + 16 * period_s))
         if (taken_s := arrivals[-1][1] - arrivals[0][1]) < look_s:

@@ -1,4 +1,8 @@
-"""Whether a design bears what was found of the board: the error of its clock, and its converters' delay."""
+"""Whether a design bears what was found of the board: the error of its clock, and its converters' delay.
+
+A stored margin reaches only as far as the design looked, so an error beyond it is judged, where that can
+be done. One of no width was not looked for.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -17,7 +21,7 @@ Tolerates = Callable[[Compensator, float, float], bool | None]
 
 def rates_borne(compensator: Compensator) -> tuple[float, float] | None:
     """The slowest and fastest sample rate within the stored margin. Slow ticks make the waves seem fast."""
-    if not (speeds := _stored(compensator).get("wave_speed")) or None in speeds:
+    if not (speeds := _stored(compensator).get("wave_speed")) or None in speeds or speeds[0] == speeds[1]:
         return None
     slow = min(max(1 - 1 / speeds[1], CRYSTAL_ERROR), WORST_CLOCK_ERROR)
     fast = min(max(1 / max(speeds[0], 0.5) - 1, CRYSTAL_ERROR), WORST_CLOCK_ERROR)
@@ -27,17 +31,16 @@ def rates_borne(compensator: Compensator) -> tuple[float, float] | None:
 def clock_objection(compensator: Compensator, rate_hz: float, tolerates: Tolerates | None) -> str | None:
     """Why the design may not run at `rate_hz`, if it may not."""
     error = abs(rate_hz / compensator.rate_hz - 1)
-    if error <= CRYSTAL_ERROR:
+    borne = rates_borne(compensator)
+    if error <= CRYSTAL_ERROR or (borne and borne[0] <= rate_hz <= borne[1]):
         return None
-    if borne := rates_borne(compensator):
-        within = borne[0] <= rate_hz <= borne[1]
-        return (
-            None if within else f"the design's wave-speed margin allows {borne[0]:.5g} to {borne[1]:.5g} Hz"
-        )
-    stable = tolerates(compensator, 0.0, compensator.rate_hz / rate_hz) if tolerates else None
-    if stable is None and error > TIMER_TOLERANCE:
+    if tolerates and (stable := tolerates(compensator, 0.0, compensator.rate_hz / rate_hz)) is not None:
+        return None if stable else "that is beyond the design's wave-speed margin"
+    if borne:
+        return f"the design's wave-speed margin allows {borne[0]:.5g} to {borne[1]:.5g} Hz"
+    if error > TIMER_TOLERANCE:
         return f"a design whose wave-speed margin is not known is allowed {TIMER_TOLERANCE:.2%}"
-    return "that is beyond the design's wave-speed margin" if stable is False else None
+    return None
 
 
 def check_delay(compensator: Compensator, delay_s: float, tolerates: Tolerates | None) -> None:
@@ -45,10 +48,9 @@ def check_delay(compensator: Compensator, delay_s: float, tolerates: Tolerates |
     margin_s = _stored(compensator).get("delay_s")
     if delay_s <= (margin_s or 0) + 5e-7:  # the board declares whole microseconds
         return
-    # A stored margin is only as far as the design looked, so more may be borne.
     if tolerates and (stable := tolerates(compensator, delay_s, 1.0)) is not None:
         borne, why = stable, "the loop is not stable with that"
-    elif margin_s is not None:
+    elif margin_s:
         borne, why = False, f"the design is known to bear only {margin_s * 1e3:.3g} ms"
     else:
         borne = delay_s * compensator.rate_hz <= DEFAULT_DELAY_TICKS

@@ -27,7 +27,8 @@ cdef class Drift:
         cdef double late_ns = max(self.behind_ns(arrival, self.grid), 0.0) if self.grid.tick >= 0 else 0
         # Creeping forward lets the grid follow a link that has become slower.
         self.grid = arrival_t(tick, time_ns - late_ns + min(late_ns, self.period_ns) / 64)
-        self.follow(arrival)
+        if tick:  # sample 0 answers a TICK, and is prompter than those of the timer
+            self.follow(arrival)
         return <int64_t> late_ns
 
     cdef void follow(self, arrival_t arrival) noexcept nogil:
