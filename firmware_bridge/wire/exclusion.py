@@ -25,21 +25,31 @@ def exclusive(fd: int, device: str) -> Iterator[None]:
 
     A device forgets that at its last close. A pseudo-terminal does not, so a killed host would lock its
     owner out for good, were it not for a small process that outlives the host to unlock it.
+    Where that cannot be started, the pseudo-terminal is left unlocked.
     """
     with ExitStack() as stack:
-        if is_pseudo_terminal(device) and os.fstat(fd).st_uid:
-            command = [sys.executable, "-I", "-S", "-c", _UNLOCKER]
-            unlocker = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=fd, stderr=subprocess.DEVNULL, start_new_session=True
-            )
-            stack.enter_context(unlocker)
-            stack.callback(unlocker.kill)
-        fcntl.ioctl(fd, termios.TIOCEXCL)
-        try:
-            yield
-        finally:
-            with suppress(OSError):  # the device may be gone
-                fcntl.ioctl(fd, termios.TIOCNXCL)
+        if not (is_pseudo_terminal(device) and os.fstat(fd).st_uid) or _start_unlocker(fd, stack):
+            fcntl.ioctl(fd, termios.TIOCEXCL)
+            stack.callback(_unlock, fd)
+        yield
+
+
+def _start_unlocker(fd: int, stack: ExitStack) -> bool:
+    command = [sys.executable, "-I", "-S", "-c", _UNLOCKER]
+    try:
+        unlocker = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=fd, stderr=subprocess.DEVNULL, start_new_session=True
+        )
+    except OSError:
+        return False
+    stack.enter_context(unlocker)
+    stack.callback(unlocker.kill)
+    return True
+
+
+def _unlock(fd: int) -> None:
+    with suppress(OSError):  # the device may be gone
+        fcntl.ioctl(fd, termios.TIOCNXCL)
 
 
 def has_waiting_reader(fd: int) -> bool:

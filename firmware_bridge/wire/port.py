@@ -53,8 +53,8 @@ class Port:
     """An open port: a device, a pseudo-terminal or socket://HOST:PORT. Either side of a link may use it.
 
     `fd` is its non-blocking descriptor, and `low_latency` says whether the driver granted that mode.
-    `baud` is None where no wire limits the speed. `empty_reads` counts the bytes' vanishing between
-    a poll and its read, which only another reader can cause.
+    `baud` is None where no wire limits the speed. `empty_reads` counts the reads that found nothing
+    although a poll had just seen bytes, which only another reader can cause.
     """
 
     def __init__(self, url: str | os.PathLike[str], baud: int = DEFAULT_BAUD) -> None:

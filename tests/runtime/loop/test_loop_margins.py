@@ -1,10 +1,13 @@
 """Which errors a design is taken to bear: by its stored margins, by a new judgement, or by default."""
 
+import re
+from pathlib import Path
+
 import pytest
 
 from hil.running.judging import tolerates
 from hil.targets import Target
-from offline_design.analysis import Judge
+from pdeloop import loads
 from runtime.errors import InputError
 from runtime.loop.arming import Measured, check_margins
 from tests.support.scripted_rig import lag_controller
@@ -38,9 +41,13 @@ def test_stored_margins_come_first_then_the_judge_then_the_default(measured, mar
     assert is_accepted(compensator, measured, lambda *_: judged) == accepted
 
 
-def test_the_judge_agrees_with_the_analysis_of_a_plant_with_waves():
-    target = Target("pneumatic_line")
-    margin_s = Judge(target.spec).delay_margin(target.compensator)
-    assert tolerates(target.compensator, 0.9 * margin_s, 1.0) is True
-    assert tolerates(target.compensator, 1.1 * margin_s, 1.0) is False
+def test_a_compensator_without_a_plant_cannot_be_judged():
     assert tolerates(lag_controller(), 1e-3, 1.0) is None
+
+
+def test_the_judge_reads_the_plant_with_waves_that_a_compensator_carries():
+    """The walk-through's design bears 14.8 ms, and waves 28 % faster."""
+    page = (Path(__file__).parents[3] / "docs/walkthrough.md").read_text()
+    compensator = Target(loads(re.search(r'title="line.toml"\n(.*?)```', page, re.DOTALL)[1])).compensator
+    errors = [(0.013, 1.0), (0.016, 1.0), (0.0, 1.25), (0.0, 1.3)]
+    assert [tolerates(compensator, *error) for error in errors] == [True, False, True, False]
