@@ -43,7 +43,10 @@ def batches(spec: Spec, rate_hz: float, too_short: int, batch_s: float, seconds:
             raise
     else:
         return f"{start}armed | | | | missed |"
-    summary = run(design(spec, rate_hz, int(found[1])), fault, seconds)
+    try:
+        summary = run(design(spec, rate_hz, int(found[1])), fault, seconds)
+    except LinkError:
+        return f"{start}refused | {found[1]} | refused too | | missed |"
     verdict = "met" if summary["ok"] and not summary["trips"] else "missed"
     ran = f"{summary['stop_reason']} after {summary['duration']:g} s"
     return f"{start}refused | {found[1]} | {ran} | {summary['missed']} of {summary['ticks']} | {verdict} |"

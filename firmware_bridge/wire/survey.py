@@ -17,6 +17,7 @@ TIMER_TOLERANCE = 0.0075  # between a ceramic resonator's 0.5 % and a timer that
 LONGEST_BATCH_S = 0.02  # an FTDI adapter's 16 ms are the longest in common use
 MOST_PHASES, FEWEST_PHASES = 32, 8
 MOST_SWEEPS, SWEEPING_S = 5, 1.5
+FRESH_STARTS, BUSY_SPELL_S = 4, 1.5
 SHORTEST_TIMING_S, REFUSING_S, LONGEST_TIMING_S = 0.2, 1.0, 3.0
 RATE_PRECISION = 0.002
 STALL_S = 0.02
@@ -106,7 +107,11 @@ def check_baud(link: Link, terms: Terms) -> None:
 def check_round_trip(link: Link, rate_hz: float, latency_ticks: int) -> RoundTrip:
     """Measure the round trip, and refuse one that the latency does not cover."""
     allowed_s = max(latency_ticks, 1) / rate_hz
+    give_up = time.monotonic() + BUSY_SPELL_S
     trip = measure_round_trip(link, allowed_s)
+    for _ in range(FRESH_STARTS):  # a busy spell of this PC spoils a whole measurement, steps and all
+        if trip.needed_s > allowed_s and time.monotonic() < give_up:
+            trip = min(trip, measure_round_trip(link, allowed_s), key=lambda found: found.worst_s)
     link.refuse_second_reader()
     if trip.needed_s <= allowed_s:
         return trip
