@@ -6,7 +6,7 @@ export PATH := $(PATH):$(abspath $(BIN))
 unexport PYTHONDONTWRITEBYTECODE
 COMPILED := setup.py $(shell find firmware_bridge runtime offline_design hil -name '*.pyx' -o -name '*.px[di]' -o -name '*.[ch]')
 
-.PHONY: demo build test lint bench fuzz dist-check clean
+.PHONY: demo build test lint docs figures bench fuzz dist-check clean
 
 # The paper's unstable plant: designed, then held at 1 kHz over a pseudo-terminal. Plots go to out/.
 demo: $(VENV)/installed
@@ -44,6 +44,13 @@ lint: build
 	$(BIN)/ruff format --check .
 	$(BIN)/cython-lint $(filter %.pyx %.pxd %.pxi,$(COMPILED))
 	$(BIN)/mypy
+
+docs: build
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/manual
+	@echo "Open build/manual/index.html"
+
+figures: build
+	$(BIN)/python docs/figures/results.py
 
 bench: build
 	set -e; for script in benchmarks/*.py; do printf '\n## %s\n\n' $$script; $(BIN)/python $$script; done

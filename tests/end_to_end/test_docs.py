@@ -15,7 +15,7 @@ import pytest
 from tests.support.packages import ARM, AVR, need
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```$', re.M | re.S)
 
 
@@ -55,6 +55,9 @@ def test_the_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+def test_the_front_page_lists_every_page():
+    front = ROOT / "docs/index.md"
+    listed = {
+        ROOT / "docs" / page for page in re.findall(r"^- \[[^]]*\]\(([^)]+)\)", front.read_text(), re.M)
+    }
+    assert listed == set(PAGES[1:]) - {front}

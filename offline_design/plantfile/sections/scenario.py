@@ -120,7 +120,7 @@ class Lag(ActuatorFault):
 
 
 class DeadZone(ActuatorFault):
-    """Gives zero while |u| is at most `width`, and that much less than u beyond."""
+    """Gives zero while the size of u is at most `width`, and that much less than u beyond."""
 
     kind: Literal["dead_zone"] = "dead_zone"
     width: Sizes
