@@ -32,7 +32,7 @@ GENERATED = re.compile(r"^<!-- generated: (\w+) -->$", re.M)
 
 
 def sidebar(index: str) -> str:
-    """A hidden table of contents for each section of the front page, with the pages that its list links to."""
+    """A hidden table of contents for each section of the front page, from its list of links."""
     trees = []
     for section in index.split("\n## ")[1:]:
         pages = re.findall(r"^- \[[^]]*\]\(([^)#]+)\.md\)", section, re.M)
