@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from offline_design.analysis.counting.closed_loop import MARGINAL
 from offline_design.analysis.counting.contour import distinct, line, polish, trace
 from offline_design.analysis.counting.poles import open_loop_poles, without_noise
 from offline_design.analysis.counting.sampled_plant import WavePlant
@@ -70,7 +71,10 @@ def analyse_open_loop(spec: Spec) -> OpenLoop:
     count, unstable = open_loop_poles(plant)
     poles, rate = _lowest_poles(plant, unstable), verdict.decay_rate
     if rate is not None and rate <= 0:
-        rate = min(rate, -float(poles.real.max(initial=-np.inf))) + 0.0
+        rate = min(rate, -float(poles.real.max(initial=-np.inf)))
+        rate = (
+            rate if rate * plant.slow_time < -MARGINAL / 100 else 0.0
+        )  # Rounding splits a double pole at 0.
     return OpenLoop(
         "stable" if verdict.verdict == "stable" else "unstable",
         _reason(verdict, rate, plant.fast_decay),

@@ -32,7 +32,8 @@ class HighFrequencyLimit:
         self.W: Real = linalg.block_diag(*(part.fast_gain for part in transfer.parts))
         self._system = np.block([[b.Q @ self.W, b.G], [b.M @ self.W, 0 * b.D]])
         self._locked = linalg.block_diag(*(segment.same_speed for segment in plant.segments))
-        self._like = like if like and like.plant.n == plant.n else None
+        # A scaling that mixes waves of one speed bounds nothing once their speeds differ.
+        self._like = like if like and np.array_equal(like._locked, self._locked) else None
 
     def opened(self, s: Complex | Real) -> Complex:
         """The map from [entering; u] to [entering; y - D u] at the points `s`."""
@@ -90,7 +91,7 @@ class HighFrequencyLimit:
         if self._like and self._like.decay > 0:
             scalings = self._like._certified[1]
             rate = self._rate_by(scalings[-1])
-            if rate > 0.8 * self._like.decay:
+            if rate >= 0.8 * self._like.decay:
                 return rate, scalings
         first = scaling = best_scaling(self._loop(0.0), self._locked)
         rate = self._rate_by(first)

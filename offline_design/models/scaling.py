@@ -36,7 +36,7 @@ class Scaling:
     def norms(self, matrices: NDArray[Any], exact: bool = False) -> Real:
         """A bound on the 2-norm of each block of a scaled matrix, or of each in a stack.
 
-        Rows and columns beyond the waves are blocks of their own. `exact` is for one matrix.
+        Rows and columns beyond the waves are blocks of their own. `exact` gives the norm itself.
         """
         if self.is_entrywise:
             return np.asarray(np.abs(matrices))
@@ -47,10 +47,8 @@ class Scaling:
         (rows, tops), (columns, lefts) = self._sorted(height), self._sorted(width)
         scaled = scaled[..., rows, :][..., columns]
         if exact:
-            parts = [np.hsplit(band, lefts[1:]) for band in np.vsplit(scaled, tops[1:])]
-            return np.array(
-                [[np.linalg.norm(part, 2) if part.any() else 0 for part in band] for band in parts]
-            )
+            parts = [np.split(band, lefts[1:], axis=-1) for band in np.split(scaled, tops[1:], axis=-2)]
+            return np.block([[_norm(part) for part in band] for band in parts])
         sizes = np.abs(scaled)
         across = np.maximum.reduceat(np.add.reduceat(sizes, lefts, axis=-1), tops, axis=-2)
         down = np.maximum.reduceat(np.add.reduceat(sizes, tops, axis=-2), lefts, axis=-1)
@@ -111,6 +109,12 @@ def radius(matrices: NDArray[Any]) -> Real:
     if matrices.shape[-1] == 1:
         return np.asarray(np.abs(matrices[..., 0, 0]))
     return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=-1))
+
+
+def _norm(matrices: NDArray[Any]) -> Real:
+    """The 2-norm, as a matrix of one entry."""
+    order = 2 if min(matrices.shape[-2:]) > 1 else None
+    return np.asarray(np.linalg.norm(matrices, order, axis=(-2, -1), keepdims=True))
 
 
 def _phases_undo_the_signs(matrix: Real) -> bool:

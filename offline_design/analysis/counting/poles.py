@@ -58,7 +58,8 @@ def slowest(loop: ClosedLoop, first: Count, effort: float = 1) -> Slowest:
         for k in range(1, len(readings)):
             if count.poles == 0 and (other := readings[k].count(sigma)).poles != 0:
                 count, readings[0], readings[k] = other, readings[k], readings[0]
-        if count.poles == 0:
+        # A count in doubt must not carry the bound away from the axis.
+        if count.poles == 0 or (count.poles is None and not stable):
             high = sigma
         else:
             low, pole, bounded = sigma, None, True

@@ -10,19 +10,22 @@ It reads the middle of a jump that arrives on a tick, where a real sensor reads 
 more readings, which take the jumps just early and just late enough to see either side whole.
 
 A sensor beside the actuator sees u with no transit, as D + ramp / s. That part is sampled in closed form,
-with y taken just before u changes.
+with y taken just before u changes. A stiff ODE is no ramp within the window, so it stays in the sum, and what
+the window lets it show before u has changed is taken off.
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from offline_design.analysis.counting.arrivals import early_arrivals, first_arrival
+from offline_design.analysis.counting.arrivals import early_arrivals
 from offline_design.analysis.counting.band import Band, find_band
 from offline_design.analysis.counting.memo import Memo, Values
+from offline_design.analysis.counting.window import TOO_MANY_ALIASES, aliases_needed, blur, blurred_step
 from offline_design.models.high_frequency import HighFrequencyLimit
 from offline_design.plant.response.magnus import Complex, Real
 from offline_design.plant.response.transfer import Transfer
@@ -31,7 +34,6 @@ from offline_design.rounding import denoised
 from runtime.compensator.discrete_plant import DiscretePlant
 from runtime.compensator.resolvent import Resolvent
 
-_FEWEST_ALIASES, _MOST_ALIASES = 12, 48
 _ASIDE, _ON_TICK = 3.0, 2.0  # in widths of the window: the other readings, and a jump that it blurs
 
 
@@ -50,10 +52,13 @@ class SampledPlant(Protocol):
     def band(self, sigma: float) -> Band | None:
         """None if the plant has poles without end right of Re s = sigma, or too near it to tell."""
 
-    def sample(self, s: Complex, exact: int | None, delay: float, reading: int = 0) -> Values:
+    def sample(
+        self, s: Complex, exact: int | None, delay: float, reading: int = 0, fold: Real | float = 1.0
+    ) -> Values:
         """The logarithms of the characteristic function's factors, and the sampled transfer matrix.
 
         `exact` is that of a Band; None leaves all aliases out. `reading` is -1 for early and 1 for late.
+        `fold` is the share, at each s, of what the high-frequency limit adds for the other aliases.
         """
 
     def jumps_on_tick(self, delay: float) -> bool:
@@ -68,16 +73,16 @@ class WavePlant:
 
     def __init__(self, plant: Structure, period: float, like: "WavePlant | None" = None) -> None:
         self.plant, self.period, b = plant, period, plant.boundary
-        self.transfer = Transfer(plant, tolerance=1e-4)
-        self.limit: HighFrequencyLimit = HighFrequencyLimit(self.transfer, like.limit if like else None)
         self.memory, self.time = float(plant.transit_times.sum()), plant.round_trip
         self.ode_poles: Complex = np.linalg.eigvals(b.F).astype(complex)
         self.slow_time = max(self.time, period, _slowest(self.ode_poles, self.time))
-        # The window must not blur a wave's arrival into the tick at which it left, even in a late reading.
-        needed = math.ceil(4.3 * period / first_arrival(plant))
-        affordable = int(np.clip(10_000 * period / self.memory, _FEWEST_ALIASES, _MOST_ALIASES))
-        self._aliases = max(needed, affordable)
-        self._blur = 3.7 * period / (2 * np.pi * (self._aliases + 0.5))
+        # A long time scale brings the line of the count near the axis. No error may move a pole across it.
+        self.transfer = Transfer(
+            plant, tolerance=float(np.clip(3e-3 * self.time / self.slow_time, 1e-9, 1e-4))
+        )
+        self.limit: HighFrequencyLimit = HighFrequencyLimit(self.transfer, like.limit if like else None)
+        self._aliases = aliases_needed(self.limit, self.ode_poles, period)
+        self._blur = blur(period, self._aliases)
         # The other readings move only the jumps, or all of y if the ODE turns a step into one of its own.
         self._stiff = np.abs(self.ode_poles).max(initial=0) * self._blur > 0.1
         self.aside = _ASIDE * self._blur if self._stiff or self.limit.passes_jumps else 0.0
@@ -93,12 +98,21 @@ class WavePlant:
     def band(self, sigma: float) -> Band | None:
         if sigma not in self._bands and sigma > -self.fast_decay:
             with np.errstate(all="ignore"):
-                self._bands[sigma] = find_band(
-                    self.transfer, self.limit, self._ramp, sigma, self.period, self._aliases
+                band = find_band(
+                    self.transfer, self.limit, self._ramp, sigma, self.period, self._aliases, self.aside
                 )
+            if band and self._stiff:
+                # The aliases of such an ODE fall off slowly, and the envelopes know nothing of `_too_soon`.
+                least = min(self._aliases, math.ceil(np.abs(self.ode_poles).max() * self.period / np.pi))
+                band = replace(band, exact=max(band.exact, least), envelopes=None)
+            if band and self._aliases == TOO_MANY_ALIASES:
+                band = replace(band, exact=max(band.exact, self._aliases))  # No count can afford that.
+            self._bands[sigma] = band
         return self._bands.get(sigma)
 
-    def sample(self, s: Complex, exact: int | None, delay: float, reading: int = 0) -> Values:
+    def sample(
+        self, s: Complex, exact: int | None, delay: float, reading: int = 0, fold: Real | float = 1.0
+    ) -> Values:
         k = np.arange(-(exact or 0), (exact or 0) + 1)
         shifted = s[:, None] + 2j * np.pi / self.period * k[np.argsort(np.abs(k))]
         logs, P = self._exact(shifted.ravel())
@@ -107,9 +121,13 @@ class WavePlant:
         lag = delay - reading * self.aside if self._stiff else delay
         weights = np.exp((self._blur * shifted) ** 2 / 2 - lag * shifted) / shifted
         total = np.einsum("sk,skij->sij", weights, P.reshape(*shifted.shape, *P.shape[1:]))
-        if exact is not None and self.limit.passes_jumps:
-            total += (self._fold(s, exact, delay) if delay else self._folded(s, exact))[reading]
+        shares = np.broadcast_to(fold, s.shape)
+        if exact is not None and self.limit.passes_jumps and (at := shares > 0).any():
+            folded = self._fold(s[at], exact, delay) if delay else self._folded(s[at], exact)
+            total[at] += shares[at, None, None] * folded[reading]
         total *= (-np.expm1(-s * self.period) / self.period)[:, None, None]
+        if self._stiff and exact is not None:
+            total -= self._too_soon(s, delay, reading)
         return logs.reshape(shifted.shape), total + self._at_once(s, delay) if self._collocated else total
 
     def jumps_on_tick(self, delay: float) -> bool:
@@ -133,6 +151,14 @@ class WavePlant:
         back = np.exp(-per_tick)
         ramp = self._ramp * self.period * (1 - part + part * back) / -np.expm1(-per_tick)
         return np.asarray((self.plant.boundary.D + ramp) * back ** (ticks + 1))
+
+    def _too_soon(self, s: Complex, delay: float, reading: int) -> Complex:
+        """What the ODE shows through the window in the last sample before u changes."""
+        ticks, part = divmod(round(delay / self.period, 9), 1)
+        time = reading * self.aside - part * self.period
+        seen = blurred_step(self.plant.boundary, self._blur, max(time, -8 * self._blur))
+        per_tick = s[:, None, None] * self.period
+        return np.asarray(-np.expm1(-per_tick) * np.exp(-ticks * per_tick) * seen)
 
     def _fold(self, s: Complex, exact: int, delay: float = 0.0) -> Values:
         """What the limit adds to the integrated aliases, for the readings 0, 1 and -1."""
@@ -170,7 +196,9 @@ class LinearPlant:
     def band(self, sigma: float) -> Band:
         return Band()
 
-    def sample(self, s: Complex, exact: int | None, delay: float, reading: int = 0) -> Values:
+    def sample(
+        self, s: Complex, exact: int | None, delay: float, reading: int = 0, fold: Real | float = 1.0
+    ) -> Values:
         logs, P = self._response(s)
         ticks, part = divmod(delay / self.period, 1)
         back = np.exp(-s * self.period)

@@ -1,15 +1,28 @@
 """The analysis of plants outside the Riemann form, against closed forms and exactly sampled models."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.optimize import newton
 
+from offline_design.analysis.counting.sampled_plant import WavePlant
 from offline_design.analysis.linear_loop import closed_loop
 from offline_design.models.scaling import best_scaling, radius, worst_phases
+from offline_design.plantfile.spec import Spec
 from offline_design.rounding import denoised
-from pdeloop import Judge, analyse, discretise, linear_plant, load, loads, pid
+from pdeloop import (
+    Judge,
+    analyse,
+    discretise,
+    linear_controller,
+    linear_plant,
+    load,
+    loads,
+    physical_plant,
+    pid,
+)
 from tests.support.networks import RING, TEE, network_text
 
 PUBLISHED = __file__.rpartition("tests")[0] + "tests/published/"
@@ -56,6 +69,7 @@ def test_the_well_under_its_sources_pi():
     poles = found.closed_loop_poles[found.closed_loop_poles.imag > 0]
     lowest = poles[np.argsort(poles.imag)][:2]
     assert found.verdict == "stable"
+    assert 0.94 * found.fast_decay < found.decay_rate <= found.fast_decay
     assert lowest == pytest.approx([-0.0422 + 0.7825j, -0.0555 + 4.023j], abs=6e-4)
 
     def characteristic(s):
@@ -96,6 +110,45 @@ def test_the_scaled_norm_bounds_every_phase_and_is_nearly_reached(seed):
     reached = radius(matrix * np.exp(1j * worst_phases(matrix, locked)))
     assert radius(matrix * np.exp(1j * phases[:, :, locked.argmax(axis=1)])).max() <= reached * (1 + 1e-9)
     assert reached * (1 - 1e-9) <= bound < 1.01 * reached
+
+
+def test_the_scaling_for_twin_speeds_is_not_used_once_they_differ():
+    def limit(speed, like=None):
+        ends = ["a(0) = 0.9*a(1) + 0.9*b(1) + u", "b(0) = -0.5*a(1) - 0.4*b(1)"]
+        plant = physical_plant(
+            signals={"w": ["a", "b"], "u": ["u"]}, Lambda=[-1, -speed], boundary=ends, sensor=["b(1)"]
+        )
+        return WavePlant(plant, 0.1, like)
+
+    twins = limit(1)
+    assert twins.fast_decay > 0 > limit(1.01).fast_decay == limit(1.01, twins).fast_decay
+
+
+def test_a_slow_ode_does_not_let_the_error_of_the_integration_hide_a_pole_at_zero():
+    closed_pipe = physical_plant(
+        signals={"w": ["p", "q"], "u": ["u"], "xi": ["x"]},
+        Lambda=[[0, "-1/(1 + 3*z^2)"], ["-(1 + 3*z^2)", 0]],
+        A=[[0, 0], [0, -1]],
+        boundary=["q(0) = u", "q(1) = 0"],
+        ode=["1e5*x' = u - x"],
+        sensor=["x"],
+    )
+    assert Judge(Spec.from_plant(closed_pipe)).verdict(pid(10, kp=0.5)).unstable_poles == 1
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_leaving_out_the_limit_where_it_is_weak_changes_no_count(seed):
+    rng = np.random.default_rng(seed)
+    lines = [(*line[:5], 0.05) for line in TEE[: 1 + seed % 2 * 2]]
+    spec = loads(network_text(lines, {"a": (0.002, 0)}, "a", "b"))
+    pole, gain = rng.uniform(1, 6), rng.choice([-1, 1]) * 10 ** rng.uniform(-3, -1.8)
+    filtered = linear_controller(([[-pole, pole], [0, -9]], [[0], [9]], [[gain, 0]], [[0]]), 23)
+    for loop in Judge(spec).loop(filtered).sides:
+        plan, whole = loop._plan(loop.axis), replace(loop)
+        whole._plans[loop.axis] = replace(plan, unfolded=None)
+        quick, full = loop.count_stable(), whole.count_stable()
+        assert quick.poles == full.poles is not None
+        assert len(quick.trace.s) < len(full.trace.s)
 
 
 def test_the_open_loop_of_a_water_hammer(cli, tmp_path):
