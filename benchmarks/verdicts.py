@@ -2,6 +2,7 @@
 
 `--all` tries the gain and wave-speed margins on every loop, not only on the first few. It takes minutes.
 `--1khz` runs the loops at 1 kHz instead of 12 to 24 Hz, with the delay margin alone, in a quarter of an hour.
+`--networks` takes 200 loops on plants of every other shape, without the margins, in about two minutes.
 """
 
 import sys
@@ -12,6 +13,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+from tests.support.network_study import network_study
 from tests.support.verdict_study import UNRESOLVED, study
 
 
@@ -22,12 +24,20 @@ def row(check: str, passed: int, total: int) -> None:
 def main() -> None:
     loops, thorough = (2, 0) if "--quick" in sys.argv else (52, 52 if "--all" in sys.argv else 12)
     rate_hz, thorough = (1000, 0) if "--1khz" in sys.argv else (None, thorough)
-    cases = [study(seed, "all" if seed < thorough else "delay", rate_hz) for seed in range(loops)]
-    decisive = [case for case in cases if case.decisive]
+    if "--networks" in sys.argv:
+        cases = [network_study(seed) for seed in range(loops if "--quick" in sys.argv else 200)]
+    else:
+        cases = [study(seed, "all" if seed < thorough else "delay", rate_hz) for seed in range(loops)]
+    certain = [case for case in cases if case.verdict.certain]
+    decisive = [case for case in certain if case.decisive]
     print("| Check | Result | Target |\n|---|---|---|")
     kinds = ", ".join(f"{n} {kind}" for kind, n in Counter(c.verdict.verdict for c in decisive).items())
     row(f"Verdict agrees ({kinds})", sum(case.agrees for case in decisive), len(decisive))
-    print(f"| Left out: simulated rate within {UNRESOLVED} /s of zero | {loops - len(decisive)} | |")
+    for why, left_out in (
+        (f"simulated rate within {UNRESOLVED} /s of zero", [case for case in certain if not case.decisive]),
+        ("the verdict says that it is not certain", [case for case in cases if not case.verdict.certain]),
+    ):
+        print(f"| Left out: {why} | {len(left_out)}, of which {sum(c.agrees for c in left_out)} agree | |")
     errors = np.array([case.decay_error for case in decisive if case.decay_error is not None])
     spread = f"median error {np.median(abs(errors)):.1%}, from {errors.min():+.0%} to {errors.max():+.0%}"
     print(f"| Decay rate, where a pole sets it ({len(errors)} loops) | {spread} | |")

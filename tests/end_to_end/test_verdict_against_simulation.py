@@ -6,6 +6,7 @@ benchmarks/verdicts.py tries the margins on more of them.
 import numpy as np
 import pytest
 
+from tests.support.network_study import network_study
 from tests.support.verdict_study import study
 
 
@@ -17,6 +18,12 @@ def test_verdict_and_decay_rate_on_fifty_loops():
     errors = np.array([case.decay_error for case in cases.values() if case.decay_error is not None])
     assert np.median(np.abs(errors)) < 0.05
     assert errors.max() < 0.2
+
+
+def test_verdict_on_two_loops_of_each_other_shape():
+    cases = [network_study(seed) for seed in range(12)]
+    assert [seed for seed, case in enumerate(cases) if not (case.decisive and case.agrees)] == []
+    assert 3 < sum(case.verdict.verdict == "stable" for case in cases) < 9
 
 
 @pytest.mark.parametrize("seed", [1, 6, 13, 19, 27, 35, 36, 38])

@@ -85,7 +85,7 @@ def random_controller(seed, spec):
     response = plant.frequency_response(0.2 + 1j * np.linspace(0.5, 2 * rate, 200))
     signs = np.sign(plant.frequency_response(1.0)[0].real.T + 1e-12)
     gain = signs * rng.uniform(0.3, 1, signs.shape) / np.abs(response).max(axis=0).T / signs.size
-    gain *= 10 ** rng.uniform(-0.5, 1)
+    gain *= 10 ** rng.uniform(-0.4, 1.1)
     keys = {"latency_ticks": spec.loop.latency_ticks}
     if gain.size == 1 and rng.random() < 0.5:
         return pid(rate, kp=gain.item(), ki=gain.item() * rng.uniform(0.2, 2), **keys)
