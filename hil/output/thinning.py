@@ -19,7 +19,9 @@ def extremes(values: Array, width: int, first_tick: int = 0) -> NDArray[np.intp]
     rows = np.pad(values, (lead, -(lead + len(values)) % width), constant_values=np.nan).reshape(-1, width)
     finite, starts = np.isfinite(rows), np.arange(len(rows)) * width - lead
     least, greatest = np.where(finite, rows, np.inf).argmin(1), np.where(finite, rows, -np.inf).argmax(1)
-    return np.unique(np.r_[starts + least, starts + greatest, len(values) - 1].clip(0))
+    pairs = np.column_stack([np.minimum(least, greatest), np.maximum(least, greatest)]) + starts[:, None]
+    kept = np.append(pairs, len(values) - 1).clip(0)
+    return kept[np.diff(kept, prepend=-1) > 0]
 
 
 def thinned(t: Array, values: Array) -> tuple[Array, Array]:

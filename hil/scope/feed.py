@@ -22,6 +22,7 @@ from runtime.loop.handle import history_ticks
 from runtime.realtime.scheduling import in_short_bursts
 
 POLL_S = 0.2
+BUCKETS_S = 2.0  # the histogram of a whole run changes slowly
 PATIENCE_S = 3.0
 STALE_S = 1.5
 
@@ -89,11 +90,15 @@ class Follower:
         self._control = Control(path, timeout_s=PATIENCE_S, run=status["run"])
         self._history = History(records.dtype, history_ticks(status["rate_hz"], records.itemsize))
         self._moved_at = time.monotonic()
+        self._buckets, self._buckets_at = status["wakeup_buckets"], time.monotonic()
         self._adopt(status["swaps"])
 
     def poll(self) -> Snapshot:
         """Take in what has happened since the last time."""
-        status, records = self._control.watch(since=self._history.next_tick)
+        if due := time.monotonic() - self._buckets_at > BUCKETS_S:
+            self._buckets_at = time.monotonic()
+        status, records = self._control.watch(since=self._history.next_tick, buckets=due)
+        self._buckets = status.setdefault("wakeup_buckets", self._buckets)
         self._moved_at = time.monotonic() if len(records) else self._moved_at
         if status["swaps"] != self._swaps:
             self._adopt(status["swaps"])

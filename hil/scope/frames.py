@@ -1,4 +1,4 @@
-"""What the page shows of a snapshot, in JSON's own types."""
+"""What the page shows of a snapshot. Its curves stay arrays, for the server to encode."""
 
 import math
 from collections.abc import Iterable
@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hil.output.json_types import jsonable
 from hil.output.thinning import extremes
 from hil.scope.feed import Feed, Snapshot
 from hil.targets import z_scales
-from runtime.compensator.realisation import Array
 from runtime.loop.handle import history_ticks
 
 BINS = 600
@@ -41,7 +39,7 @@ def frame(feed: Feed, span_s: float | None = None) -> dict[str, Any]:
     )
     span_s = min(span_s, spans[-1])
     kind = c.realisation.replace("_", " ")
-    content = {
+    return {
         "condition": condition,
         "sentence": _SENTENCES[condition].format(age=now.age_s, state=status["state"]),
         "about": f"{c.rate_hz:g} Hz, {status['clock']} clock; {kind}, {c.n_states} states",
@@ -51,8 +49,9 @@ def frame(feed: Feed, span_s: float | None = None) -> dict[str, Any]:
         "span": span_s,
         "settled": now.settled,
         "xi": [_named(now, "xi", i) | {"now": value} for i, value in enumerate(now.estimate[2])],
+        "signals": _signals(now, span_s),
+        "profile": _profile(now),
     }
-    return {**jsonable(content), "signals": _signals(now, span_s), "profile": _profile(now)}
 
 
 def _spans(rate_hz: float, record_bytes: int) -> list[float]:
@@ -69,9 +68,9 @@ def _signals(now: Snapshot, span_s: float) -> dict[str, Any]:
     curves = []
     for group, field in (("y", "y"), ("r", "reference"), ("u", "u")):
         for i, values in enumerate(records[field].T):
-            curve = _named(now, group, i) | {"now": jsonable(values[-1]) if len(values) else None}
+            curve = _named(now, group, i) | {"now": values[-1] if len(values) else None}
             kept = extremes(values, width, int(records["tick"][0]) if len(records) else 0)
-            curve |= {"x": (records["tick"][kept] / c.rate_hz).tolist(), "values": _numbers(values[kept])}
+            curve |= {"x": records["tick"][kept] / c.rate_hz, "values": values[kept]}
             # A reference goes with y if it is one of y, or if nothing tells them apart.
             with_y = group == "r" and (curve["name"] in measured or curve["name"] == f"r{i + 1}")
             curves.append((("y" if with_y else group, curve["unit"]), curve))
@@ -81,7 +80,7 @@ def _signals(now: Snapshot, span_s: float) -> dict[str, Any]:
 
 def _profile(now: Snapshot) -> dict[str, Any]:
     z, w, _ = now.estimate
-    curves = [_named(now, "w", i) | {"values": _numbers(values)} for i, values in enumerate(w.T) if len(z)]
+    curves = [_named(now, "w", i) | {"values": values} for i, values in enumerate(w.T) if len(z)]
     scales = z_scales(now.compensator) if curves else ()
     for curve, scale in zip(curves, scales, strict=False):
         curve["x"] = (z * scale).tolist()
@@ -101,10 +100,6 @@ def _panes(curves: Iterable[tuple[Any, Curve]]) -> list[list[Curve]]:
     for key, curve in curves:
         panes.setdefault(key, []).append(curve)
     return list(panes.values())
-
-
-def _numbers(values: Array) -> list[float | None]:
-    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload,no-any-return]
 
 
 def _histogram(buckets: list[list[float]], rate_hz: float) -> dict[str, Any] | None:

@@ -16,6 +16,7 @@ from urllib.parse import parse_qs
 import pydantic_core
 
 from firmware_bridge.errors import LinkError
+from hil.output.json_types import jsonable
 from hil.output.plotly_js import plotly_js
 from hil.output.status_text import read_number
 from hil.scope.feed import Feed
@@ -177,8 +178,9 @@ def _set_point(values: Any) -> list[float] | None:
 
 
 def _json(content: Any) -> Reply:
+    """pydantic's encoder is many times quicker than `json`, and each array gives it a place to pause."""
     try:
-        body = pydantic_core.to_json(content)  # many times quicker over a frame's numbers
+        body = pydantic_core.to_json(content, inf_nan_mode="null", fallback=lambda array: array.tolist())
     except pydantic_core.PydanticSerializationError:  # a file's name that is not UTF-8
-        body = json.dumps(content, allow_nan=False, separators=(",", ":")).encode()
+        body = json.dumps(jsonable(content)).encode()
     return "application/json", body

@@ -74,14 +74,19 @@ class Control:
 
         return Compensator.from_bytes(self._ask({"command": "compensator"})[1], str(self.path))
 
-    def watch(self, count: int | None = None, since: int = 0) -> tuple[Status, "Records"]:
-        """The status with `events` and `wakeup_buckets`, and the records that `Loop.recent` gives."""
+    def watch(
+        self, count: int | None = None, since: int = 0, *, buckets: bool = True
+    ) -> tuple[Status, "Records"]:
+        """The status with `events` and `wakeup_buckets`, and the records that `Loop.recent` gives.
+
+        The buckets are most of the loop's work for this, so a frequent caller may do without them.
+        """
         import numpy as np
 
         from runtime.log.layout import record_dtype
 
         request = {"command": "watch", "count": None if count is None else int(count), "since": int(since)}
-        status, data = self._ask(request)
+        status, data = self._ask(request | {"buckets": buckets})
         channels = (len(status["signals"][group]) for group in ("y", "u", "r"))
         return status, np.frombuffer(data, record_dtype(*channels))
 

@@ -125,5 +125,7 @@ class RequestHandler:
         loop, self._watched_at = self._loop, time.monotonic()
         if loop.wait(0):
             self._end_seen.set()
-        more = {"events": loop.events(EVENTS_SENT), "wakeup_buckets": loop.histograms["wakeup_us"].buckets()}
+        more: dict[str, Any] = {"events": loop.events(EVENTS_SENT)}
+        if request.get("buckets", True) or self._end_seen.is_set():
+            more["wakeup_buckets"] = loop.histograms["wakeup_us"].buckets()
         return more, loop.recent(count, since).tobytes()

@@ -14,7 +14,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hil.scenarios import Bias
+from hil.scenarios import Bias, Loss
 from hil.scope import feed as feed_module
 from hil.scope.feed import Feed, History
 from hil.scope.frames import frame
@@ -201,6 +201,17 @@ def test_every_thread_of_the_scope_keeps_off_the_loops_cpu(cpu):
             finally:
                 process.kill()
     assert len(masks) > 1 and all(mask == (allowed - {cpu} or allowed) for mask in masks)
+
+
+def test_a_lost_sample_is_a_gap_in_strict_json():
+    with served(
+        duration=0.1, scenario=[Loss(start=0.05, direction="to_host")], limits={"watchdog_s": 20}
+    ) as running:
+        running.loop.wait()
+        with scope() as server:
+            _, shown = ask(server.port, "/frame?span=0.1", Authorization=f"Bearer {server.token}")
+    y = shown["signals"]["panes"][0][0]
+    assert y["values"][0] == 1 and y["values"][-1] is y["now"] is shown["status"]["y"][0] is None
 
 
 def test_a_name_that_is_not_utf_8_still_gives_a_frame():
