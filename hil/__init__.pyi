@@ -2,6 +2,7 @@ from .campaigns.running import CampaignResult as CampaignResult
 from .campaigns.running import rerun_case as rerun_case
 from .campaigns.running import run_campaign as run_campaign
 from .emulator.serving.process import EmulatorProcess as EmulatorProcess
+from .fmi.export import export_fmu as export_fmu
 from .logs.export import export_log as export_log
 from .logs.reading import Log as Log
 from .logs.reading import LogFile as LogFile

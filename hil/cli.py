@@ -13,7 +13,7 @@ from runtime.errors import InputError
 
 # The modules of `hil.commands`, by folder. Each gives a function `command` or a Typer `group`.
 COMMANDS = {
-    "offline": ("new", "design", "analyse", "simulate"),
+    "offline": ("new", "design", "analyse", "simulate", "fmu"),
     "rig": ("run", "emulate", "jitter", "doctor", "firmware", "deploy", "control", "scope"),
     "results": ("campaign", "report", "export", "replay"),
 }

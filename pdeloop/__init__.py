@@ -19,8 +19,8 @@ _NAMES = {
     ),
     "hil": (
         "CampaignResult", "EmulatorProcess", "Log", "LogFile", "Result", "Run", "Scenario", "Simulation",
-        "Target", "export_log", "read_log", "rerun_case", "run", "run_campaign", "simulate", "start",
-        "write_report",
+        "Target", "export_fmu", "export_log", "read_log", "rerun_case", "run", "run_campaign", "simulate",
+        "start", "write_report",
     ),
     "firmware_bridge": (
         "LinkError", "baud_needed", "make_terms",

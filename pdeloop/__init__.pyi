@@ -10,6 +10,7 @@ from hil import Run as Run
 from hil import Scenario as Scenario
 from hil import Simulation as Simulation
 from hil import Target as Target
+from hil import export_fmu as export_fmu
 from hil import export_log as export_log
 from hil import read_log as read_log
 from hil import rerun_case as rerun_case

@@ -27,17 +27,17 @@ def _literal(value: Any) -> str:
     return real(value) if isinstance(value, float) else str(value)
 
 
-def _header(name: str, body: str) -> str:
-    return f"{NOTICE}#ifndef {name}\n#define {name}\n\n{body}\n#endif\n"
+def _header(name: str, body: str, notice: str = NOTICE) -> str:
+    return f"{notice}#ifndef {name}\n#define {name}\n\n{body}\n#endif\n"
 
 
 def sizes_header(channels: int, queue: int) -> str:
     return _header("PDL_SIZES_H", f"#define WIRE_MAX_CHANNELS {channels}\n#define WIRE_MAX_LATENCY {queue}\n")
 
 
-def settings_header(defines: Mapping[str, Any]) -> str:
+def settings_header(defines: Mapping[str, Any], notice: str = NOTICE) -> str:
     lines = "".join(f"#define PDL_{name} {_literal(value)}\n" for name, value in defines.items())
-    return _header("PDL_SETTINGS_H", f"#include <math.h>\n\n{lines}")
+    return _header("PDL_SETTINGS_H", f"#include <math.h>\n\n{lines}", notice)
 
 
 def read_settings(text: str) -> dict[str, tuple[float, ...]]:
@@ -48,7 +48,7 @@ def read_settings(text: str) -> dict[str, tuple[float, ...]]:
     return {name: tuple(map(float, re.findall(number, value))) for name, value in lines}
 
 
-def matrices_header(tables: Mapping[str, Array], single: bool) -> str:
+def matrices_header(tables: Mapping[str, Array], single: bool, notice: str = NOTICE) -> str:
     parts = ['#include "pdl_matrix.h"\n']
     for name, table in tables.items():
         rows = np.atleast_2d(table) if table.size else np.zeros((1, 1))  # C has no empty arrays
@@ -60,4 +60,4 @@ def matrices_header(tables: Mapping[str, Array], single: bool) -> str:
         shape = " x ".join(map(str, table.shape))
         body = "\n".join(lines)
         parts.append(f"/* {shape} */\nstatic const pdl_real pdl_{name}[] PDL_FLASH = {{\n{body}\n}};\n")
-    return _header("PDL_MATRICES_H", "\n".join(parts))
+    return _header("PDL_MATRICES_H", "\n".join(parts), notice)

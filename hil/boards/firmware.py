@@ -20,7 +20,7 @@ from hil.boards.converters import Calibration, converters, warnings
 from hil.targets import Target
 from runtime.compensator import Compensator
 from runtime.compensator.discrete_plant import DiscretePlant
-from runtime.compensator.kernels._stepper import BRIDGED_TICKS
+from runtime.compensator.kernels._stepper import BRIDGED_TICKS, Schedule
 from runtime.compensator.limits import Limits
 from runtime.compensator.state_space import StateSpace
 from runtime.errors import InputError
@@ -108,8 +108,8 @@ def _rig(
     return rig, defines, warnings(sensors, actuators, limits)
 
 
-def _controller(compensator: Compensator) -> ControllerRole:
-    form, schedule = compensator.state_space("a controller on a board"), compensator.ramped_schedule
+def controller_role(form: StateSpace, schedule: Schedule | None) -> ControllerRole:
+    """What pdl_compensator.c needs to run `form`."""
     knots = np.column_stack([schedule.times, schedule.values]) if schedule else np.zeros((1, 1 + form.n_r))
     matrices = {
         field.name: getattr(form, field.name) for field in fields(ControllerRole) if field.name[0].isupper()
@@ -199,7 +199,8 @@ def write_firmware(
         earlier = settings_of(folder, BOARDS[options.board]) if update else {}
         role, defines, warned = _rig(limits, options, earlier)
     elif options.role == "controller":
-        role = _controller(compensator)
+        form = compensator.state_space("a controller on a board")
+        role = controller_role(form, compensator.ramped_schedule)
     elif plant:
         role = ModelRole(plant.A, plant.B, plant.C, plant.D, plant.x0, np.array(limits.u_safe))
     else:
