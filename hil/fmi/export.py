@@ -130,8 +130,8 @@ def _sources(model: Model) -> dict[str, str]:
 
 
 def _settings(model: Model, guid: str) -> str:
-    rate_hz = c_text.real(model.description.rate_hz, single=False)
-    defines = {"GUID": f'"{guid}"', "REAL": "double", "RATE_HZ": rate_hz}
+    defines = {"GUID": f'"{guid}"', "PREFIX": f"{model.description.identifier}_", "REAL": "double"}
+    defines["RATE_HZ"] = c_text.real(model.description.rate_hz, single=False)
     return c_text.settings_header(defines | model.defines, _NOTICE)
 
 
@@ -164,7 +164,9 @@ def _binary(compiler: list[str], sources: Mapping[str, str]) -> bytes:
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
         if done.returncode or not Path(folder, "fmu.so").is_file():
             said = done.stderr.strip()[-1000:] or "no message"
-            raise InputError(f"{compiler[0]} could not build the FMU ({said}); name another in CC, {_WITHOUT}")
+            raise InputError(
+                f"{compiler[0]} could not build the FMU ({said}); name another in CC, {_WITHOUT}"
+            )
         return Path(folder, "fmu.so").read_bytes()
 
 

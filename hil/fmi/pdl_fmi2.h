@@ -1,11 +1,13 @@
 /* The types of FMI 2.0 that this FMU needs.
  *
- * If the importer's fmi2Functions.h is on the include path, it is used, with any FMI2_FUNCTION_PREFIX that the
- * importer defines. PDL_FMI_HEADERS, as 1 or 0, decides the matter for a compiler that cannot look. */
+ * If the importer's fmi2Functions.h is on the include path, it is used, and is given the model identifier as the
+ * functions' prefix, as the standard asks of source code. PDL_FMI_HEADERS, as 1 or 0, overrules the search. */
 #ifndef PDL_FMI2_H
 #define PDL_FMI2_H
 
 #include <stddef.h>
+
+#include "pdl_settings.h"
 
 #if !defined(PDL_FMI_HEADERS) && defined(__has_include)
 #if __has_include("fmi2Functions.h")
@@ -14,6 +16,9 @@
 #endif
 
 #if defined(PDL_FMI_HEADERS) && PDL_FMI_HEADERS
+#if !defined(FMI2_FUNCTION_PREFIX) && !defined(FMI2_OVERRIDE_FUNCTION_PREFIX)
+#define FMI2_FUNCTION_PREFIX PDL_PREFIX
+#endif
 #include "fmi2Functions.h"
 #define PDL_EXPORT /* its declarations export the functions */
 #else

@@ -21,5 +21,6 @@ for way in "$@"; do
     "env-$way/bin/pdeloop" run paper
     "env-$way/bin/pdeloop" firmware coupled4 --board host --output "firmware-$way" >/dev/null
     make --silent -C "firmware-$way"
+    "env-$way/bin/pdeloop" fmu coupled4 --role plant --output "$way.fmu" >/dev/null
     echo "$way: works"
 done
