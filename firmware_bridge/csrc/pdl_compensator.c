@@ -9,8 +9,6 @@
  * At a high rate A is nearly I, and rounding A - I loses far less than rounding A. */
 #include "pdl_compensator.h"
 
-#include <string.h>
-
 #include "pdl_matrices.h"
 
 enum { E = PDL_N_X, R = E + PDL_N_Y, APPLIED = R + PDL_N_R, COMMANDED = APPLIED + PDL_N_U };
@@ -91,7 +89,13 @@ static void scheduled(pdl_real time_s, pdl_real *r) {
 #ifndef PDL_INSTANCES
 static compensator the_one;
 
-void pdl_compensator_reset(void) { memset(&the_one, 0, sizeof the_one); }
+void pdl_compensator_reset(void) {
+    copy(the_one.vector, 0, WIDTH);
+    copy(the_one.queue, 0, QUEUED + PDL_N_U);
+    copy(the_one.ahead, 0, PDL_N_U + PDL_N_Y);
+    copy(the_one.stand_in, 0, PDL_N_Y);
+    the_one.lost_in_a_row = the_one.measured = 0;
+}
 
 void pdl_compensator_output(const pdl_real *y, const pdl_real *r, pdl_real *u) {
     compensator_output(&the_one, y, r, u);

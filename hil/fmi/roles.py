@@ -89,7 +89,7 @@ def plant_model(
         Description(name, "plant", summary, rate_hz, with_own_names(variables)),
         plant.n_states,
         {"IS_PLANT": 1, "N_Y": plant.n_y, "N_V": B.shape[1], "N_XI": n_xi} | role.defines(),
-        role.tables() | {"from_xi": np.linalg.pinv(plant.xi)},
+        role.tables() | {"from_xi": np.asarray(np.linalg.pinv(plant.xi), float)},
     )
 
 

@@ -5,6 +5,7 @@ import json
 import math
 import shutil
 import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
@@ -150,7 +151,7 @@ def line(request, tmp_path_factory):
     spec = spec.with_(
         loop={"realisation": request.param, "u_min": -0.3, "u_max": 1.1, "latency_ticks": 2},
         reference={"schedule": [[100 * tick, 1.0]], "integral": True, "r_rate_max": 0.02 / tick},
-        emulator={"model": "matched", "xi0": [0, 1]},
+        emulator={"model": "matched", "xi0": [0, 10]},
     )
     c, folder = Target(spec).compensator, tmp_path_factory.mktemp(request.param)
     assert c.realisation == request.param
@@ -369,7 +370,8 @@ def test_the_sources_build_without_warnings_alone_and_with_the_importers_headers
     assert_builds(line[2], tmp_path / "plant")
 
 
-def test_fmpy_builds_a_binary_from_the_source_alone(motor, tmp_path):
+def test_fmpy_builds_a_binary_from_the_source_alone(motor, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")  # where FMPy's CMake is
     export_fmu(motor[0], path := tmp_path / "source.fmu", source_only=True)
     build_platform_binary(fmpy.extract(path, tmp_path / "source"))
     Y = np.random.default_rng(6).normal(1, 0.1, (50, 1))
