@@ -21,7 +21,7 @@ def assess(found: Design) -> dict[str, Any]:
     alone, holds = idle_verdict(spec), judge.stable(compensator)
     open_loop: dict[str, Any] = {"stable": alone.verdict == "stable", "decay_rate": alone.decay_rate}
     open_loop |= {"energy_ratio": None, "slower": None}
-    warnings = _set_warnings(found)
+    warnings = [*(spec.linearisation.warnings if spec.linearisation else ()), *_set_warnings(found)]
     if open_loop["stable"] and holds and alone.decay_rate:
         open_loop["energy_ratio"] = energy_ratio(found)
         open_loop["slower"] = _is_slower(found, _ALIKE * alone.decay_rate)

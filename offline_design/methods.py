@@ -111,6 +111,8 @@ class _Choice:
                 key: verdict["uncertainty"][key] for key in ("delay_s", "gain", "wave_speed")
             }
         compensator.verdict = verdict
+        if point := self.spec.operating_point:
+            compensator.notes |= {"operating_point": point}
         return Design(compensator, gains, self.judge)
 
     def _start(self, model: Galerkin) -> tuple[Array, Array] | None:

@@ -18,6 +18,7 @@ from runtime.files.output import replacing
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 GOOD, BAD, FAINT = COLOURS[2], COLOURS[1], "#888888"
+AS_DEVIATIONS = ", as deviations from the operating point"  # ends a title
 
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a name or a unit may hold a dollar sign

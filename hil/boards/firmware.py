@@ -155,6 +155,8 @@ def ingredients(
     target: Target, role: str, states: int | None = None
 ) -> tuple[Compensator, DiscretePlant | None]:
     """The compensator and the plant model for `role`. Nothing is designed that the role does not need."""
+    if role == "plant" and target.has_spec:
+        target.spec.refuse_nonlinear(f"{target.source}: the plant on a board")
     if states is not None and not target.is_stored:
         target = target.with_loop(states=states)
     if target.is_stored or not target.has_spec:

@@ -91,7 +91,9 @@ def verdict(plan: Plan, number: int, trace: Trace, findings: Mapping[str, Findin
     may_trip = any(isinstance(c, Safe) for c in plan.criteria.values()) or all(
         getattr(c, "allow_trip", False) for c in plan.criteria.values()
     )
-    if reason == "diverged":
+    if trace.failure:
+        outcome, message = "diverged", trace.failure
+    elif reason == "diverged":
         outcome, message = "diverged", f"the plant diverged at {t:g} s"
     elif reason in TRIPS and not may_trip:
         outcome, message = "tripped", f"the loop tripped at {t:g} s with {reason}"

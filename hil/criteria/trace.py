@@ -62,6 +62,7 @@ class Trace:
     armed_at: float | None
     left: tuple[float, str] | None
     confirmed_safe: bool
+    failure: str = ""  # the nonlinear term that stopped the emulated plant
 
     @classmethod
     def of_log(cls, log: Log, record: EmulatorRecord | None = None) -> "Trace":
@@ -86,6 +87,7 @@ class Trace:
             armed_at=next((event["t"] for event in log.events if event["kind"] == "armed"), None),
             left=exits[0] if exits else None,
             confirmed_safe=confirmed,
+            failure=record.failure if record else "",
         )
 
     @classmethod
@@ -101,6 +103,7 @@ class Trace:
             armed_at=0.0,
             left=(float(run.t[-1]), "diverged") if run.diverged else run.trip,
             confirmed_safe=run.trip is not None,
+            failure=run.failure,
         )
 
     def first_tick(self, t: float) -> int:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hil.emulator.serving.record import EmulatorRecord
 from hil.output.thinning import STRETCHES, extremes
 from hil.output.timing_plot import draw_timing
-from offline_design.plotting import figure, label
+from offline_design.plotting import AS_DEVIATIONS, figure, label
 from runtime.log.reader import LogFile
 from runtime.realtime._timing import Histogram
 
@@ -45,7 +45,8 @@ def _envelopes(log: LogFile) -> dict[str, NDArray[Any]]:
 
 def _plot_signals(path: Path, log: LogFile, record: EmulatorRecord | None) -> None:
     thinned = _envelopes(log)
-    with figure(path, f"{log.header['name']}: closed loop over the link", (9, 7)) as drawing:
+    about = AS_DEVIATIONS * ("operating_point" in log.header)
+    with figure(path, f"{log.header['name']}: closed loop over the link{about}", (9, 7)) as drawing:
         axes = drawing.subplots(3 if record else 2, sharex=True)
         for panel, group, title in zip(axes, "yu", ("measurement", "command"), strict=False):
             panel.set_ylabel(title)

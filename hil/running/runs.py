@@ -88,7 +88,10 @@ class Run:
         if self.emulator:
             with suppress(LinkError):  # the loop has already reported an emulator that died
                 self._record = self.emulator.finish()
-        return {"plant_norm": self._record.summary()["plant_norm"]} if self._record else {}
+        heard = self._record.summary() if self._record else {}
+        if failure := heard.get("failure"):
+            return {"plant_norm": heard["plant_norm"], "ok": False, "failure": failure}
+        return {"plant_norm": heard["plant_norm"]} if heard else {}
 
 
 @contextmanager
@@ -133,6 +136,8 @@ def start(
         about["scenario"] = scenario.model_dump(mode="json", serialize_as_any=True)
         notes += never_started(scenario, source.compensator.rate_hz, duration).values()
     compensator = source.compensator
+    if point := compensator.notes.get("operating_point"):
+        about["operating_point"] = point
     if settings.limits:  # so that the emulator and the log's compensator have them too
         settings.limits_of(compensator)
         plain = {key: np.asarray(value).tolist() for key, value in settings.limits.items()}

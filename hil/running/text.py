@@ -63,6 +63,8 @@ def describe(summary: Mapping[str, Any]) -> str:
         rows["TRIPS"] = (
             f"{summary['trips']}; the last at {trip['t']:g} s, {trip['reason']}: {trip['message']}"
         )
+    if failure := summary.get("failure"):
+        rows["EMULATOR"] = failure
     if norm := summary.get("plant_norm"):
         rows["plant norm"] = f"peak {norm['peak']:.3g}, final {norm['final']:.3g} (emulated)"
     rows |= status_text.time_rows(summary) | _link_rows(summary)

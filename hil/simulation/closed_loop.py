@@ -65,7 +65,8 @@ class Simulation:
 
     `y` is the true output and `measured` what the compensator got (NaN if nothing). `u` is the command that
     answers it, within the limits, and `delivered` what the actuator gave over that tick. `xi` is the ODE's
-    state, and `outputs` are those of `reference.outputs`.
+    state, and `outputs` are those of `reference.outputs`. All are deviations from the `operating_point`, if
+    there is one.
     """
 
     name: str
@@ -89,6 +90,8 @@ class Simulation:
     trip: tuple[float, str] | None  # when a lockstep run would first trip, and its stop reason
     y_outside_at: float | None  # when the loop would have tripped on y_min or y_max
     counts: dict[str, int]  # ticks, lost samples, late commands, limited commands and missed ticks
+    operating_point: dict[str, dict[str, float]] | None = None
+    failure: str = ""  # the nonlinear term that stopped the plant, which then counts as diverged
 
     @property
     def final(self) -> float:
@@ -104,6 +107,8 @@ class Simulation:
             "duration": float(self.t[-1]),
             **self.counts,
             "diverged": self.diverged,
+            **({"failure": self.failure} if self.failure else {}),
+            **({"operating_point": self.operating_point} if self.operating_point else {}),
             "growth": self.growth._asdict() if self.growth else None,
             "trip": {"t": self.trip[0], "reason": self.trip[1]} if self.trip else None,
             "y_outside_at": self.y_outside_at,
@@ -219,6 +224,8 @@ def simulate(
         trip=(loop.tripped_at / rate_hz, loop.trip_reason) if loop.trip_reason else None,
         y_outside_at=loop.y_outside_at / rate_hz if loop.y_outside_at >= 0 else None,
         counts={"ticks": loop.tick, **counts},
+        operating_point=spec.operating_point if spec else None,
+        failure=rig.failure(rate_hz) if loop.diverged else "",
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from hil.emulator.models.chunks import Array
 from hil.output.thinning import thinned
 from hil.simulation.closed_loop import Simulation
-from offline_design.plotting import FAINT, figure, label
+from offline_design.plotting import AS_DEVIATIONS, FAINT, figure, label
 
 FACETS = 32  # of a surface, along z
 MOST_COLUMNS = 6  # of a network's maps
@@ -27,9 +27,7 @@ def draw(result: Simulation, folder: str | os.PathLike[str]) -> list[Path]:
 
     for name, title, w in (("state", "state", shots.w), ("observer_error", "observer error", shots.w_error)):
         if w is not None and w.size and len(shots.t) > 1:
-            (_maps if len(shots.lengths) > 1 else _surfaces)(
-                place(name), f"{result.name}: {title}", result, w
-            )
+            (_maps if len(shots.lengths) > 1 else _surfaces)(place(name), _title(result, title), result, w)
     for name, title, xi in (
         ("xi", "norm of xi", shots.xi),
         ("xi_error", "norm of the error in xi", shots.xi_error),
@@ -42,6 +40,10 @@ def draw(result: Simulation, folder: str | os.PathLike[str]) -> list[Path]:
     if result.outputs.size and result.outputs.shape == result.r.shape:
         _outputs(place("outputs"), result)
     return written
+
+
+def _title(result: Simulation, what: str) -> str:
+    return f"{result.name}: {what}" + AS_DEVIATIONS * bool(result.operating_point)
 
 
 def _labels(result: Simulation, group: str) -> list[str]:
@@ -125,7 +127,7 @@ def _norm(path: Path, title: str, t: Array, norm: Array) -> None:
 
 def _outputs(path: Path, result: Simulation) -> None:
     names = _labels(result, "r")
-    with figure(path, f"{result.name}: the outputs of the set point", (8, 1.9 * len(names) + 1)) as drawing:
+    with figure(path, _title(result, "the outputs of the set point"), (8, 1.9 * len(names) + 1)) as drawing:
         grid = drawing.subplots(len(names), sharex=True, squeeze=False)[:, 0]
         for axes, name, true, wanted in zip(grid, names, result.outputs.T, result.r.T, strict=True):
             axes.plot(*thinned(result.t, true), label="true")
@@ -137,7 +139,7 @@ def _outputs(path: Path, result: Simulation) -> None:
 
 def _signals(path: Path, result: Simulation) -> None:
     rows = max(result.y.shape[1], result.u.shape[1])
-    with figure(path, f"{result.name}: signals", (10, 1.9 * rows + 1)) as drawing:
+    with figure(path, _title(result, "signals"), (10, 1.9 * rows + 1)) as drawing:
         grid = drawing.subplots(rows, 2, sharex=True, squeeze=False)
         sides = (("y", result.y, result.measured), ("u", result.delivered, result.delivered))
         for column, (group, true, measured) in enumerate(sides):

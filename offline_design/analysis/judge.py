@@ -21,6 +21,7 @@ from offline_design.analysis.margins import (
 )
 from offline_design.analysis.uncertainty_set import UncertaintySet
 from offline_design.analysis.verdict import (
+    LINEAR_ONLY,
     Verdict,
     doubt_reason,
     one_sided_reason,
@@ -96,6 +97,15 @@ class Judge:
 
     def verdict(self, compensator: Compensator) -> Verdict:
         """The verdict, its reason and the decay rate. With [uncertainty], it is for the whole set."""
+        verdict = self._linear_verdict(compensator)
+        true = self.plants.spec.linearisation if self.plants else None
+        return (
+            replace(verdict, reason=f"{verdict.reason} {LINEAR_ONLY}")
+            if true and not true.is_exact
+            else verdict
+        )
+
+    def _linear_verdict(self, compensator: Compensator) -> Verdict:
         if not (self.plants and self.plants.spec.uncertainty.is_used):
             return self.nominal_verdict(compensator)
         if not self.stable(compensator):

@@ -10,6 +10,11 @@ from offline_design.analysis.uncertainty_set import UncertaintySet
 from offline_design.analysis.worst_case import WorstCase
 from offline_design.rounding import three_digits
 
+LINEAR_ONLY = (
+    "This verdict is for the linear plant, so it holds only near the operating point; "
+    "simulate the nonlinear one."
+)
+
 
 @dataclass(frozen=True)
 class Verdict:

@@ -11,12 +11,19 @@ from offline_design.expressions.profiles import Array
 from offline_design.expressions.scope import Scope
 from offline_design.plant.domain import Domain
 from offline_design.plant.network import Network
-from offline_design.plant.physical.conversion import PDE_KEYS, LineKeys, Named, from_equations, vocabulary
+from offline_design.plant.physical.conversion import (
+    NONLINEAR_KEYS,
+    PDE_KEYS,
+    LineKeys,
+    Named,
+    from_equations,
+    vocabulary,
+)
 from offline_design.plant.physical.from_riemann import riemann_plant
 from offline_design.plant.riemann import Plant
 
 _RIEMANN = ("Q0", "Q1", "F", "B", "C2", "G_u", "M_y", "N_y")
-_PHYSICAL = ("boundary", "ode", "sensor", "segments")
+_PHYSICAL = ("boundary", "ode", "sensor", "segments", *NONLINEAR_KEYS)
 PLANT_KEYS = (*PDE_KEYS, *_RIEMANN, *_PHYSICAL)
 
 

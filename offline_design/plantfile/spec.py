@@ -1,7 +1,7 @@
 """Everything that a plant file says, validated."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,12 @@ from offline_design.expressions.coefficients import Coefficient, matrix
 from offline_design.expressions.profiles import Array
 from offline_design.expressions.scope import Scope
 from offline_design.plant.network import Network
+from offline_design.plant.nonlinear.linearisation import Linearisation, OperatingPoint
 from offline_design.plant.physical.conversion import Named, define_parameters, lines_of, with_variables
 from offline_design.plant.signals import Signals, read_signals
 from offline_design.plantfile.document import merged, read_document, write_document
 from offline_design.plantfile.initial_state import initial_profiles
+from offline_design.plantfile.operating_point import read_linearisation, values_of
 from offline_design.plantfile.outline import check_outline
 from offline_design.plantfile.plant_section import PLANT_KEYS, check_keys, read_plant, write_plant
 from offline_design.plantfile.sections.base import Section
@@ -38,7 +40,8 @@ SECTIONS: dict[str, type[Section]] = {
     "reference": ReferenceSection,
     "scenario": Scenario,
 }
-_TABLES = ("parameters", "signals", "plant", *SECTIONS)
+_PLANT_TABLES = ("parameters", "signals", "plant", "operating_point")
+_TABLES = (*_PLANT_TABLES, *SECTIONS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,8 @@ class Spec:
     """A plant with its settings. Make one with `load`, `loads` or `Spec.from_plant`.
 
     `text` and `tables` always rebuild it: `loads(spec.text, tables=spec.tables)`. `source` is the file's
-    name, for messages. `parameters` holds those that do not depend on z.
+    name, for messages. `parameters` holds those that do not depend on z. If the file has an operating
+    point, `plant` is the linear plant about it.
     """
 
     name: str
@@ -66,6 +70,26 @@ class Spec:
     scope: Scope = field(repr=False)
     initial: tuple[Coefficient, ...] = field(repr=False)  # the profile of each line, along its own z
     xi0: Array = field(repr=False)
+    linearisation: Linearisation | None = field(default=None, repr=False)
+
+    @property
+    def operating_point(self) -> dict[str, dict[str, float]] | None:
+        """The absolute values that the signals deviate from, as {"y": {name: value}, "u": ..., "xi": ...}."""
+        return values_of(self.linearisation.point, self.signals) if self.linearisation else None
+
+    @property
+    def nonlinear(self) -> Linearisation | None:
+        """What the emulator has beyond the linear plant, if anything."""
+        own = self.linearisation
+        return None if own is None or own.is_exact or self.emulator.linear else own
+
+    def refuse_nonlinear(self, what: str) -> None:
+        """Refuse to let `what`, which is linear, pass for a plant that is not."""
+        if self.nonlinear:
+            raise PlantError(
+                f"{what} is linear, and this plant is not; to leave its nonlinear terms out, "
+                "set linear = true under [emulator]"
+            )
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -95,12 +119,20 @@ class Spec:
         The keys of a section are merged, and None removes a key or a section. Only parameters that the
         file has can be changed.
         """
+        return self._changed(changes, None)
+
+    def mismatched(self, **changes: Any) -> "Spec":
+        """As `with_`, for a plant that is not as designed: its signals deviate from this operating point."""
+        own = None if self.emulator.linear or self.emulator.model == "matched" else self.linearisation
+        return self._changed(changes, own.point if own else None)
+
+    def _changed(self, changes: Mapping[str, Any], about: OperatingPoint | None) -> "Spec":
         with located(f"{self.source}: "):
             before = {"name": self.name, **read_document(self.text)}
             after = merged(before, changes)
-            same = all(before.get(key) == after.get(key) for key in ("parameters", "signals", "plant"))
-            plant = self.plant if same else None
-            return build_spec(write_document(after), self.source, Tables(self.tables), plant)
+            same = all(before.get(key) == after.get(key) for key in _PLANT_TABLES)
+            plant = (self.linearisation or self.plant) if same else None
+            return build_spec(write_document(after), self.source, Tables(self.tables), plant, about)
 
     @classmethod
     def from_plant(cls, plant: Network, name: str = "plant", **sections: Mapping[str, Any]) -> "Spec":
@@ -114,7 +146,13 @@ class Spec:
             return build_spec(write_document(document), name, Tables(tables), plant)
 
 
-def build_spec(text: str, source: str, tables: Tables, plant: Network | None) -> Spec:
+def build_spec(
+    text: str,
+    source: str,
+    tables: Tables,
+    plant: Network | Linearisation | None,
+    about: OperatingPoint | None = None,
+) -> Spec:
     """The Spec of a plant file's `text`. `plant`, if given, is the one that the text describes."""
     document = read_document(text)
     check_outline(document, _TABLES, _unknown)
@@ -128,7 +166,14 @@ def build_spec(text: str, source: str, tables: Tables, plant: Network | None) ->
     with located("plant."):
         lines = lines_of(document["plant"], named, scope, parameters)
     named = with_variables(named, lines)
+    if plant is None and "operating_point" in document:
+        plant = read_linearisation(document, lines, named, scope, about)
+    linearisation, plant = (plant, plant.plant) if isinstance(plant, Linearisation) else (None, plant)
     plant = plant or read_plant(document["plant"], lines, named, scope)
+    signals = Signals.of(named, y=plant.n_y, u=plant.n_u, w=plant.n_w, xi=plant.n_xi)
+    if linearisation:  # from here on, a signal's name stands for its value at the operating point
+        values = values_of(linearisation.point, signals)
+        scope = replace(scope, names=values["y"] | values["u"] | values["xi"] | scope.names)
     # In a network, each line's x0 has the line's own length.
     x0 = document.get("emulator", {}).pop("x0", None) if lines[0].name else None
     sections: dict[str, Any] = {}
@@ -142,19 +187,23 @@ def build_spec(text: str, source: str, tables: Tables, plant: Network | None) ->
     with located("uncertainty."):
         sections["uncertainty"].check_parameters(constants, parameters)
     tables.close()
-    return Spec(
+    spec = Spec(
         name=document.get("name", Path(source).stem),
         source=source,
         text=text,
         tables=tables.texts,
         parameters=constants,
         plant=plant,
-        signals=Signals.of(named, y=plant.n_y, u=plant.n_u, w=plant.n_w, xi=plant.n_xi),
+        signals=signals,
         scope=scope,
         initial=initial,
         xi0=matrix("emulator.xi0", emulator.xi0, scope, (plant.n_xi,), "one for each ODE state"),
+        linearisation=linearisation,
         **sections,
     )
+    if emulator.model == "matched":
+        spec.refuse_nonlinear("emulator.model: the matched model")
+    return spec
 
 
 def _unknown(key: str) -> str:

@@ -52,7 +52,7 @@ def _sections(compensator: Compensator) -> set[str]:
 
 def describe(summary: dict[str, Any]) -> str:
     """The same for a reader."""
-    rows = [("Plant", summary["name"]), *_method(summary)]
+    rows = [("Plant", summary["name"]), *_operating_point(summary.get("operating_point")), *_method(summary)]
     rows += [(key, _matrix(summary[key])) for key in _MATRICES if np.size(summary.get(key, ()))]
     rows += _conversion(summary.get("physical"))
     if certificate := summary.get("certificate"):
@@ -83,6 +83,14 @@ def describe(summary: dict[str, Any]) -> str:
     rows += [("Note", note) for note in summary.get("notes", ())]
     rows.append(("Written", str(summary["output"] or "nothing; add -o FILE.npz to keep it")))
     return "\n".join(f"{label:{_LABEL}}" + text.replace("\n", "\n" + " " * _LABEL) for label, text in rows)
+
+
+def _operating_point(point: dict[str, dict[str, float]] | None) -> list[tuple[str, str]]:
+    if not point:
+        return []
+    values = ", ".join(f"{name} = {x:.6g}" for name, x in (point["u"] | point["y"] | point["xi"]).items())
+    meaning = "The design is for the linear plant there. y, u, limits and set points are deviations from it."
+    return [("About", values), ("", meaning)]
 
 
 def _method(summary: dict[str, Any]) -> list[tuple[str, str]]:

@@ -47,9 +47,8 @@ def command(
         from hil.simulation.plots import draw
 
         summary["plots"] = draw(result, plots or f"{Path(target).stem}-simulation")
-    _shared.finish(
-        summary, _describe(summary), as_json, ok=open_loop or not (result.diverged or result.growth)
-    )
+    ok = not result.failure and (open_loop or not (result.diverged or result.growth))
+    _shared.finish(summary, _describe(summary), as_json, ok=ok)
 
 
 def _describe(summary: dict[str, Any]) -> str:
@@ -59,6 +58,8 @@ def _describe(summary: dict[str, Any]) -> str:
         f"{summary['name']}: {summary['duration']:g} s in {loop} loop, against the {summary['model']} model",
         "plant norm: {initial:.3g} at first, {peak:.3g} at its peak, {final:.3g} at the end".format(**norm),
     ]
+    if "operating_point" in summary:
+        lines.insert(1, "all signals are deviations from the operating point")
     if summary["step_response"]:
         lines.insert(1, "the file gives no initial state and no fault, so each input steps to 1 at t = 0")
     if error:
@@ -70,7 +71,9 @@ def _describe(summary: dict[str, Any]) -> str:
         lines.append("a run would trip at {t:g} s with {reason}".format(**summary["trip"]))
     elif summary["y_outside_at"] is not None:
         lines.append(f"y left its range at {summary['y_outside_at']:g} s, where a run would trip")
-    if summary["diverged"]:
+    if "failure" in summary:
+        lines.append(f"the simulation ended early: {summary['failure']}")
+    elif summary["diverged"]:
         lines.append("the plant diverged, so the simulation ended early")
     elif summary["growth"]:
         growth = "the plant norm is growing: it rose {factor:.3g}-fold from {start:.3g} s to the end"

@@ -67,6 +67,8 @@ def command(
                 f"session {result['sessions']}: {session.ticks} ticks, ended {last['state']} "
                 f"({last['reason']}); plant norm: peak {session.peak:.3g}, final {session.final:.3g}"
             )
+            if session.failure:
+                note(session.failure)
             if once:
                 break
     _shared.finish(result, f"{blueprint.name}: served {result['sessions']} session(s)", as_json)

@@ -8,7 +8,7 @@ from offline_design.errors import PlantError
 from offline_design.expressions.syntax import parse
 from offline_design.plantfile.document import read_document
 
-DESIGNED = ("design", "controller", "loop", "reference")  # the sections that go into the compensator
+DESIGNED = ("design", "controller", "loop", "reference", "operating_point")  # what makes the compensator
 _WORDS = ("kind", "name", "signal", "reason", "channels", "direction", "model", "table", "outputs")
 
 

@@ -19,6 +19,19 @@ cdef inline double dot(const double* a, const double* b, int size) noexcept nogi
     return total
 
 
+cdef enum Cause:
+    UNDEFINED, NO_SOLUTION, SHARED_JUMP
+
+cdef struct Failure:  # of a nonlinear term
+    const char* name  # NULL while there is none
+    Cause cause
+
+
+cdef inline void fail(Failure* failure, const char* name, Cause cause) noexcept nogil:
+    if not failure.name:
+        failure.name, failure.cause = name, cause
+
+
 cdef object copied(const double* values, int size)
 
 
@@ -26,6 +39,8 @@ cdef class Owner:
     cdef list kept  # the memory behind every pointer
 
     cdef double* allocate(self, object values) except NULL
+    cdef void* reserve(self, int count, int size) except NULL
+    cdef const char* text(self, str text) except NULL
     cdef chunks pack(self, object matrix) except *
 
 
@@ -34,6 +49,7 @@ cdef class PlantModel(Owner):
     cdef readonly int n_y, n_u, n_d, n_xi
     cdef readonly int n_recorded, n_outputs  # the states of xi, and the outputs, that `observe` gives
     cdef double* on_y  # (n_outputs, n_y)
+    cdef Failure failure  # after which the model stands still
 
     cdef void fit_gauge(self, object gauge) except *
     cdef void rewind(self) noexcept nogil

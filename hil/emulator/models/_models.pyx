@@ -25,6 +25,14 @@ cdef class Owner:
         self.kept.append(copy)
         return &copy[0]
 
+    cdef void* reserve(self, int count, int size) except NULL:
+        return self.allocate(np.zeros(count * size // sizeof(double) + 1))
+
+    cdef const char* text(self, str text) except NULL:
+        cdef bytes encoded = text.encode()
+        self.kept.append(encoded)
+        return encoded
+
     cdef chunks pack(self, object matrix) except *:
         cdef int32_t[::1] ends = np.append(matrix.ends, np.int32(0))
         cdef int32_t[::1] columns = np.append(matrix.columns, np.int32(0))

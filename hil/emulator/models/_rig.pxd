@@ -15,6 +15,7 @@ cdef class Rig:
     cdef void** stages
     cdef int64_t* starts
     cdef int stage, depth
+    cdef int64_t sound_ticks  # that the plant has begun with no term failed
     cdef void* current
     cdef double* history
     cdef double* inputs

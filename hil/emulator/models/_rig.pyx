@@ -1,6 +1,7 @@
 """The rig: a plant model with a sensor, an actuator and their faults around it."""
 
 cimport cython
+from libc.math cimport NAN
 from libc.string cimport memcpy, memset
 
 from hil.emulator.models._models cimport PlantModel
@@ -10,6 +11,13 @@ import numpy as np
 from hil.emulator.models._models import LinearModel
 from hil.emulator.models._waves import WaveModel
 from hil.emulator.models.characteristics import Scheme
+
+# By `Cause`.
+FAILURES = (
+    "turned to NaN or infinity at {t:.6g} s; guard its roots and divisors, as in sqrt(max(p, 0))",
+    "has no solution that could be found at {t:.6g} s; check that it holds for both signs of its signals",
+    "rests on a jump that another equation shares, at {t:.6g} s; smooth it, as in tanh(w/0.001) for sign(w)",
+)
 
 
 @cython.final
@@ -42,9 +50,17 @@ cdef class Rig:
         """The model that is running now."""
         return self.models[self.stage]
 
+    def failure(self, rate_hz):
+        """The sentence that names the nonlinear term which stopped the plant; empty if none has."""
+        cdef PlantModel model = self.model
+        if not model.failure.name:
+            return ""
+        cause = FAILURES[model.failure.cause].format(t=self.sound_ticks / rate_hz)
+        return f"{model.failure.name.decode()} {cause}"
+
     cdef void rewind(self) noexcept nogil:
         cdef int i
-        self.stage, self.current = 0, self.stages[0]
+        self.stage, self.current, self.sound_ticks = 0, self.stages[0], 0
         (<PlantModel>self.current).rewind()
         (<PlantModel>self.current).output(self.y)
         self.injector.rewind()
@@ -54,7 +70,10 @@ cdef class Rig:
 
     cdef bint sense(self, int64_t tick, double* y) noexcept nogil:
         memcpy(y, self.y, self.n_y * sizeof(double))
-        return self.injector.sense(tick, y)
+        cdef bint present = self.injector.sense(tick, y)
+        if (<PlantModel>self.current).failure.name:  # no stuck sensor may hide it
+            y[0] = NAN
+        return present
 
     cdef void actuate(self, int64_t tick, const double* applied) noexcept nogil:
         memcpy(self.reported, applied, self.n_u * sizeof(double))
@@ -77,8 +96,9 @@ cdef class Rig:
             self.delivered[i] = newer[i] + share * (older[i] - newer[i]) if share else newer[i]
             before[i] = self.inputs[i] + older[i]
             self.inputs[i] += newer[i]
+        self.sound_ticks += not (<PlantModel>self.current).failure.name
         (<PlantModel>self.current).advance(before, share, self.inputs, self.inputs + self.n_u)
-        if tick + 1 == self.starts[self.stage + 1]:
+        if tick + 1 == self.starts[self.stage + 1] and not (<PlantModel>self.current).failure.name:
             self.stage += 1
             (<PlantModel>self.stages[self.stage]).take_over(<PlantModel>self.current)
             self.current = self.stages[self.stage]

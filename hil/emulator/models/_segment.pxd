@@ -1,4 +1,5 @@
 from hil.emulator.models._models cimport Owner, chunks
+from hil.emulator.models.nonlinear._sources cimport Sources
 
 
 cdef struct Wave:
@@ -16,6 +17,7 @@ cdef class SegmentModel(Owner):
     cdef double energy  # the mean of |w|^2, or negative if this block has not needed it yet
     cdef Wave* waves
     cdef chunks coupling
+    cdef Sources sources  # None in a linear segment
     # One value for each cell. `scattered` is at the start of the block, and `coming` at its end.
     cdef double* free
     cdef double* variance  # of the free wave within the cell

@@ -21,7 +21,9 @@ cdef class SegmentModel(Owner):
         self.n, self.points, self.n_cells = len(scheme.slots), len(scheme.remaining), scheme.cells.sum()
         if scheme.w0.shape != (self.points, self.n):
             raise ValueError("the initial state does not fit the plant")
-        self.n_xi = min(max(scheme.coupling.width - self.n_cells, 0), n_xi)
+        width = max(scheme.coupling.width, scheme.sources.gather.width if scheme.sources else 0)
+        self.n_xi = min(max(width - self.n_cells, 0), n_xi)
+        self.sources = Sources(scheme.sources) if scheme.sources else None
         self.cell_steps, self.coupling = scheme.cell_steps, self.pack(scheme.coupling)
         cells = np.zeros(self.n_cells + n_xi)
         self.free, self.variance = self.allocate(cells), self.allocate(cells)
@@ -79,6 +81,8 @@ cdef class SegmentModel(Owner):
         memset(self.scattered, 0, self.n_cells * sizeof(double))
         memcpy(self.last_xi, xi, self.n_xi * sizeof(double))
         self.phase = 0
+        if self.sources is not None:
+            self.sources.restart()
         scatter(self, xi)
         for i in range(n):
             self.waves[i].slope *= 2  # it rose from zero in half a block
@@ -140,6 +144,7 @@ cdef void scatter(SegmentModel segment, const double* xi) noexcept nogil:
     cdef int i, count = segment.n_cells
     cdef double* total = segment.total
     cdef double* guess = total  # of the state halfway
+    cdef double* start = segment.scattered
     cdef Wave* wave
     for i in range(count):
         total[i] = segment.free[i] + segment.scattered[i]
@@ -152,11 +157,23 @@ cdef void scatter(SegmentModel segment, const double* xi) noexcept nogil:
         for i in range(count + segment.n_xi):
             guess[i] = segment.growth[i] * total[i]
     chunks_apply(&segment.coupling, guess, 0.5, total, segment.halfway)
-    chunks_apply(&segment.coupling, segment.halfway, 1, segment.scattered, segment.coming)
+    if segment.sources is not None:
+        add_sources(segment)
+        start = segment.coming
+    chunks_apply(&segment.coupling, segment.halfway, 1, start, segment.coming)
     for i in range(segment.n):
         wave = &segment.waves[i]
         wave.slope = segment.coming[wave.first] - wave.leaving
         wave.leaving = segment.coming[wave.first]
+
+
+cdef void add_sources(SegmentModel segment) noexcept nogil:
+    """Add half of the nonlinear sources' gain to the state halfway, and begin `coming` with all of it."""
+    cdef const double* gains = segment.sources.gain(segment.halfway)
+    cdef int i
+    for i in range(segment.n_cells):
+        segment.halfway[i] += 0.5 * gains[i]
+        segment.coming[i] = segment.scattered[i] + gains[i]
 
 
 cdef void probe(SegmentModel segment, int point, double* w) noexcept nogil:

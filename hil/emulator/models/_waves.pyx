@@ -1,11 +1,12 @@
 """The independent model: segments joined by the boundary system, as characteristics.py sets them up."""
 
 cimport cython
-from libc.math cimport sqrt
+from libc.math cimport NAN, sqrt
 from libc.string cimport memcpy, memset
 
 from hil.emulator.models._models cimport PlantModel, chunks, chunks_apply, copied, dot
 from hil.emulator.models._segment cimport SegmentModel
+from hil.emulator.models.nonlinear._laws cimport Laws
 
 import itertools
 
@@ -38,6 +39,8 @@ cdef class WaveModel(PlantModel):
     cdef Line* lines
     cdef Tap* taps
     cdef chunks boundary, drive, sensor, feedthrough
+    cdef Laws laws, sensor_laws  # None where the plant is linear
+    cdef double* sensed  # y, and the arguments of `sensor_laws`
     cdef double* ends  # (outflow over the next sub-step, xi)
     cdef double* last_outflow
     cdef double* inputs  # (u, d)
@@ -49,17 +52,19 @@ cdef class WaveModel(PlantModel):
     cdef readonly object z
 
     def __init__(self, scheme, gauge=None):
-        self.n_y, self.n_u = scheme.feedthrough.shape
+        self.n_y, self.n_u = scheme.n_y, scheme.feedthrough.shape[1]
         self.n_xi, self.n_d = len(scheme.xi0), scheme.drive.shape[1] - self.n_u
         self.sub_steps, self.z = scheme.sub_steps, scheme.z
         self.lay_out(scheme)
-        if len(scheme.boundary) != self.n + self.n_xi:
+        if scheme.boundary.shape[1] != self.n + self.n_xi:
             raise ValueError("the initial state does not fit the plant")
         self.boundary = self.pack(Chunks.from_dense(scheme.boundary))
         self.drive = self.pack(Chunks.from_dense(scheme.drive))
         self.sensor = self.pack(Chunks.from_dense(scheme.sensor))
         self.feedthrough = self.pack(Chunks.from_dense(scheme.feedthrough))
-        ends = np.zeros(self.n + self.n_xi)
+        self.laws, self.sensor_laws = self.own_laws(scheme.laws), self.own_laws(scheme.sensor_laws)
+        self.sensed = self.allocate(np.zeros(len(scheme.sensor)))
+        ends = np.zeros(len(scheme.boundary))
         self.ends, self.last_outflow = self.allocate(ends), self.allocate(ends)
         self.scratch, self.driven = self.allocate(ends), self.allocate([ends, ends])
         self.inputs = self.allocate(np.zeros(self.n_u + self.n_d))
@@ -69,8 +74,11 @@ cdef class WaveModel(PlantModel):
             self.fit_taps(gauge)
         self.rewind()
 
-    cdef void* reserve(self, int count, int size) except NULL:
-        return self.allocate(np.zeros(count * size // sizeof(double) + 1))
+    cdef Laws own_laws(self, scheme):
+        cdef Laws laws = Laws(scheme) if scheme else None
+        if laws is not None:
+            laws.failure = &self.failure
+        return laws
 
     cdef void lay_out(self, scheme) except *:
         cdef SegmentModel segment
@@ -82,6 +90,8 @@ cdef class WaveModel(PlantModel):
             for start, end in itertools.pairwise(edges):
                 segment = SegmentModel(scheme.segments[self.n_parts], self.n_xi)
                 self.kept.append(segment)
+                if segment.sources is not None:
+                    segment.sources.failure = &self.failure
                 self.parts[self.n_parts] = Part(<void*>segment, self.n, self.n_lines, start, end - start)
                 self.n_parts += 1
                 self.n += segment.n
@@ -107,12 +117,16 @@ cdef class WaveModel(PlantModel):
         for i in range(self.n):
             self.scratch[i] = 0.5 * (self.last_outflow[i] + self.ends[i])
         memcpy(self.scratch + self.n, self.ends + self.n, self.n_xi * sizeof(double))
-        chunks_apply(&self.sensor, self.scratch, 1, NULL, y)
-        chunks_apply(&self.feedthrough, self.held, 1, y, y)
+        chunks_apply(&self.sensor, self.scratch, 1, NULL, self.sensed)
+        chunks_apply(&self.feedthrough, self.held, 1, self.sensed, self.sensed)
+        if self.sensor_laws is not None and not self.failure.name:
+            self.sensor_laws.enforce(self.sensed)
+        for i in range(self.n_y):
+            y[i] = NAN if self.failure.name else self.sensed[i]
 
     cdef void advance(self, const double* before, double share, const double* u,
                       const double* d) noexcept nogil:
-        cdef int size = self.n + self.n_xi, early = <int>(share * self.sub_steps), step, i
+        cdef int size = self.boundary.rows, early = <int>(share * self.sub_steps), step, i
         cdef double rest = share * self.sub_steps - early  # of the sub-step in which the input changes
         cdef double* earlier = self.driven + size
         memcpy(self.inputs + self.n_u, d, self.n_d * sizeof(double))
@@ -122,6 +136,8 @@ cdef class WaveModel(PlantModel):
             memcpy(self.inputs, before, self.n_u * sizeof(double))
             chunks_apply(&self.drive, self.inputs, 1, NULL, earlier)
         for step in range(self.sub_steps):
+            if self.failure.name:
+                return
             if share and step == early:
                 for i in range(size):
                     earlier[i] = self.driven[i] + rest * (earlier[i] - self.driven[i])
@@ -136,6 +152,8 @@ cdef class WaveModel(PlantModel):
         """The first half of a sub-step: the inflow over it goes into `scratch`, and xi moves to its end."""
         cdef int i
         chunks_apply(&self.boundary, self.ends, 1, driven, self.scratch)
+        if self.laws is not None:
+            self.laws.enforce(self.scratch)
         for i in range(self.n, self.n + self.n_xi):
             self.ends[i] = self.scratch[i]
 
@@ -155,7 +173,7 @@ cdef class WaveModel(PlantModel):
         (<SegmentModel>part.segment).sample((share - part.start) / part.span, w)
 
     cdef double measure(self) noexcept nogil:
-        cdef double energy = 0
+        cdef double energy = NAN if self.failure.name else 0
         cdef Part* part
         for part in self.parts[:self.n_parts]:
             energy += part.span * (<SegmentModel>part.segment).mean_square()
@@ -199,6 +217,11 @@ cdef class WaveModel(PlantModel):
     cdef void restart(self, const double* xi) noexcept nogil:
         """Start from `xi`, and from the profile in each segment's grid."""
         cdef Part* part
+        self.failure.name = NULL
+        if self.laws is not None:
+            self.laws.restart()
+        if self.sensor_laws is not None:
+            self.sensor_laws.restart()
         memcpy(self.ends + self.n, xi, self.n_xi * sizeof(double))
         for part in self.parts[:self.n_parts]:
             (<SegmentModel>part.segment).restart(

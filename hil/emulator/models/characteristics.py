@@ -13,6 +13,7 @@ import numpy as np
 
 from hil.emulator.models.chunks import Array
 from hil.emulator.models.exponential import exponential
+from hil.emulator.models.nonlinear.law_scheme import LawScheme, Signals, law_scheme, read_terms
 from hil.emulator.models.paths import Paths
 from hil.emulator.models.resolution import grid_intervals, resolution
 from hil.emulator.models.segment_scheme import SegmentScheme, segment_scheme
@@ -20,12 +21,16 @@ from runtime.errors import InputError
 
 if TYPE_CHECKING:
     from offline_design.plant.network import Network
+    from offline_design.plant.structure import BoundarySystem
     from offline_design.plantfile.spec import Spec
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """All that the compiled `WaveModel` needs. `outflow` and `inflow` are the means of v over a sub-step."""
+    """All that the compiled `WaveModel` needs. `outflow` and `inflow` are the means of v over a sub-step.
+
+    In a nonlinear plant, the four matrices have more rows, which give the arguments of the laws.
+    """
 
     sub_steps: int  # in a tick
     segments: tuple[SegmentScheme, ...]
@@ -36,6 +41,12 @@ class Scheme:
     feedthrough: Array  # u -> y
     z: Array  # the places of a profile
     xi0: Array
+    laws: LawScheme | None  # over a sub-step
+    sensor_laws: LawScheme | None  # at the instant of a sample
+
+    @property
+    def n_y(self) -> int:
+        return len(self.sensor_laws.effect if self.sensor_laws else self.sensor)
 
     @property
     def n_far(self) -> int:
@@ -54,25 +65,33 @@ def build_scheme(spec: "Spec", period: float) -> Scheme:
     strengths = np.array([own.strength for own in paths]) * period
     sub_steps, cell_steps = resolution([own.transits / period for own in paths], strengths, refine, names)
     step = period / sub_steps
-    profiles = [
-        initial(start + np.linspace(0, plant.segments[k].length, intervals + 1))
-        for line, initial in zip(plant.lines, spec.initial, strict=True)
-        for k, start in zip(line.segments, line.edges, strict=False)
-    ]
-    boundary, drive, sensor = _boundaries(plant, paths, step)
+    true, segments = spec.nonlinear, []
+    for number, (line, initial) in enumerate(zip(plant.lines, spec.initial, strict=True)):
+        for k, start in zip(line.segments, line.edges, strict=False):
+            w0 = initial(start + np.linspace(0, plant.segments[k].length, intervals + 1))
+            remainder = true.lines[number] if true else None
+            segments.append(
+                segment_scheme(plant.segments[k], paths[k], step, cell_steps[k], w0, remainder, start)
+            )
+    system = true.with_slacks(read_terms(true)) if true else plant.boundary
+    stepped, sampled = _boundaries(plant, system, paths, step)
+    whole, laws = law_scheme(true, ("boundary", "ode"), stepped) if true else (stepped.driven, None)
+    sensor, sensor_laws = (
+        law_scheme(true, ("boundary", "sensor"), sampled) if true else (sampled.driven, None)
+    )
+    states = plant.n + plant.n_xi
     return Scheme(
         sub_steps=sub_steps,
-        segments=tuple(
-            segment_scheme(segment, own, step, steps, w0)
-            for segment, own, steps, w0 in zip(plant.segments, paths, cell_steps, profiles, strict=True)
-        ),
+        segments=tuple(segments),
         edges=tuple(line.edges / line.length for line in plant.lines),
-        boundary=boundary,
-        drive=drive,
-        sensor=sensor,
-        feedthrough=np.array(plant.boundary.D),
+        boundary=whole[:, :states].copy(),
+        drive=whole[:, states:].copy(),
+        sensor=sensor[:, :states].copy(),
+        feedthrough=sensor[:, states : states + plant.n_u].copy(),
         z=np.linspace(0, plant.length, intervals + 1),
         xi0=np.array(spec.xi0),
+        laws=laws,
+        sensor_laws=sensor_laws,
     )
 
 
@@ -96,12 +115,18 @@ def _paths(plant: "Network", intervals: int, names: Sequence[str]) -> list[Paths
     return paths
 
 
-def _boundaries(plant: "Network", paths: Sequence[Paths], step: float) -> tuple[Array, Array, Array]:
-    """One sub-step of the boundary system, exact for an outflow that is constant over it; and the sensor."""
-    n, k, b, far = plant.n, plant.n_xi, plant.boundary, plant.far_waves
-    leaving, xi, u, on_wave, on_ode = np.split(
-        np.eye(n + k + plant.n_u + len(far) + k), np.cumsum([n, k, plant.n_u, len(far)])
+def _boundaries(
+    plant: "Network", b: "BoundarySystem", paths: Sequence[Paths], step: float
+) -> tuple[Signals, Signals]:
+    """One sub-step of the boundary system, exact for an outflow that is constant over it; and the sensor.
+
+    `b` is the plant's own, or has the slacks of its nonlinear laws after u, and their arguments after y.
+    """
+    n, k, far = plant.n, plant.n_xi, plant.far_waves
+    leaving, xi, u, on_wave, on_ode, slacks = np.split(
+        np.eye(n + k + b.D.shape[1] + len(far) + k), np.cumsum([n, k, plant.n_u, len(far), k])
     )
+    u = np.vstack([u, slacks])
     scalings = [(waves, *own.at_ends()) for waves, own in zip(plant.waves, paths, strict=True)]
     for waves, _, at_exit in scalings:
         leaving[waves] = at_exit @ leaving[waves]
@@ -109,10 +134,12 @@ def _boundaries(plant: "Network", paths: Sequence[Paths], step: float) -> tuple[
     chain[:k, :k] = b.F * step
     phi0, phi1, phi2 = exponential(chain)[:k].reshape(k, 3, k).swapaxes(0, 1)
     push = step * (b.B @ leaving + b.B_u @ u + on_ode)
-    inflow = b.Q @ leaving + b.C @ (phi1 @ xi + phi2 @ push) + b.G @ u
+    mean, end = phi1 @ xi + phi2 @ push, phi0 @ xi + phi1 @ push
+    inflow = b.Q @ leaving + b.C @ mean + b.G @ u
     inflow[far] += on_wave
     for waves, at_entry, _ in scalings:
         inflow[waves] = np.linalg.solve(at_entry, inflow[waves])
-    whole = np.vstack([inflow, phi0 @ xi + phi1 @ push])
-    sensor = b.M @ leaving + b.N @ xi
-    return whole[:, : n + k].copy(), whole[:, n + k :].copy(), sensor[:, : n + k].copy()
+    rates = b.F @ mean + b.B @ leaving + b.B_u @ u
+    now, on_average, at_end = (b.M @ leaving + b.N @ state + b.D @ u for state in (xi, mean, end))
+    stepped = Signals(np.vstack([inflow, end]), rates, (on_average, at_end) if k else (on_average,))
+    return stepped, Signals(now[: plant.n_y], rates, (now,))

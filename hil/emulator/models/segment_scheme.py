@@ -15,9 +15,11 @@ import numpy as np
 
 from hil.emulator.models.chunks import Array, Chunks, Indices
 from hil.emulator.models.coupling import couple
+from hil.emulator.models.nonlinear.source_scheme import SourceScheme, source_scheme
 from hil.emulator.models.paths import Paths, interpolate
 
 if TYPE_CHECKING:
+    from offline_design.plant.nonlinear.linearisation import LineRemainder
     from offline_design.plant.segment import Segment
 
 
@@ -37,12 +39,22 @@ class SegmentScheme:
     shares: Array  # (cells,) the weight of each cell's mean square in the norm
     mixed: bool  # whether the norm has products of two waves too
     w0: Array  # (grid, n)
+    sources: SourceScheme | None
 
 
 def segment_scheme(
-    segment: "Segment", paths: Paths, step: float, cell_steps: int, w0: Array
+    segment: "Segment",
+    paths: Paths,
+    step: float,
+    cell_steps: int,
+    w0: Array,
+    line: "LineRemainder | None",
+    start: float,
 ) -> SegmentScheme:
-    """For a sub-step of `step` seconds, and on the grid of the initial profile `w0`."""
+    """For a sub-step of `step` seconds, and on the grid of the initial profile `w0`.
+
+    If the plant is nonlinear, the segment begins at `start` along that `line`.
+    """
     transits = paths.transits
     slots = np.floor(transits / step - 0.5).astype(np.intp)
     fraction = transits / step - slots
@@ -67,6 +79,9 @@ def segment_scheme(
         ),
         mixed=bool((gram * (1 - np.eye(segment.n))).any()),
         w0=w0,
+        sources=source_scheme(line, start, segment, paths, cells, step * cell_steps)
+        if line and line.rows
+        else None,
     )
 
 

@@ -146,6 +146,7 @@ cdef class Server:
             commands=self.core.commands - self.commands_before,
             late_commands=self.core.late - self.late_before,
             damaged_frames=self.decoder.damaged + self.delayed_decoder.damaged - self.damaged_before,
+            failure=self.rig.failure(self.rate_hz),
             **self.recording.contents(),
         )
 

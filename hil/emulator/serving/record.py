@@ -2,7 +2,7 @@
 
 import os
 import zipfile
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from typing import Any, Self
 
 import numpy as np
@@ -23,7 +23,8 @@ class EmulatorRecord:
     `y` is the true output, before any fault. `applied` is what the plant side held, and `delivered` what the
     faulty actuator made of it. `xi` is the ODE's state, and `outputs` are those of `reference.outputs`.
     Times are on CLOCK_MONOTONIC. `events` has a row for each change of state, in any session, with the
-    fields time_ns, tick, state, reason and applied.
+    fields time_ns, tick, state, reason and applied. `failure` names the nonlinear term that stopped the
+    plant, if one did.
     """
 
     rate_hz: float
@@ -44,6 +45,7 @@ class EmulatorRecord:
     commands: int
     late_commands: int
     damaged_frames: int
+    failure: str = ""
 
     @property
     def t(self) -> NDArray[np.float64]:
@@ -72,6 +74,7 @@ class EmulatorRecord:
             "commands": self.commands,
             "late_commands": self.late_commands,
             "damaged_frames": self.damaged_frames,
+            **({"failure": self.failure} if self.failure else {}),
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -90,7 +93,8 @@ class EmulatorRecord:
         try:
             with np.load(path) as stored:
                 version = int(stored["version"])
-                arrays = {item.name: stored[item.name] for item in fields(cls) if version == VERSION}
+                names = [item.name for item in fields(cls) if item.default is MISSING or item.name in stored]
+                arrays = {name: stored[name] for name in names if version == VERSION}
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(f"{path}: is not an emulator's record ({error}); check the path") from error
         if version != VERSION:

@@ -19,6 +19,8 @@ from offline_design.plant.signals import Signal, read_labels, read_signals
 from runtime.compensator.realisation import MAX_CHANNELS
 
 PDE_KEYS = ("length", "Lambda", "A", "C1", "breaks")
+NONLINEAR_KEYS = ("source", "linearised", "laws")  # for a plant with an operating point
+_SEGMENT_KEYS = ("w", *PDE_KEYS, "source", "linearised")
 Named = Mapping[str, tuple[Signal, ...]]
 
 
@@ -99,28 +101,32 @@ def lines_of(
     if "segments" not in keys:
         return [LineKeys("", named.get("w", ()), keys, with_length(scope.names["length"], scope))]
     tables = keys["segments"]
-    for key in [key for key in PDE_KEYS if key in keys] + ["signals.w"] * ("w" in named):
+    for key in [key for key in (*PDE_KEYS, "source") if key in keys] + ["signals.w"] * ("w" in named):
         raise PlantError(
             f"segments: each has its own {key.removeprefix('signals.')}, so remove {key} outside them"
         )
     if not (isinstance(tables, Mapping) and tables and all(isinstance(x, Mapping) for x in tables.values())):
         raise PlantError("segments: must hold a table for each; write [plant.segments.NAME] above its keys")
     _check_count(len(tables), MAX_SEGMENTS, "segments")
-    return [_line(name, table, scope, parameters) for name, table in tables.items()]
+    return [_line(name, table, scope, parameters, keys.get("laws")) for name, table in tables.items()]
 
 
-def _line(name: str, table: Mapping[str, Any], shared: Scope, parameters: Mapping[str, Any]) -> LineKeys:
+def _line(
+    name: str, table: Mapping[str, Any], shared: Scope, parameters: Mapping[str, Any], laws: object
+) -> LineKeys:
     if not re.fullmatch(NAME, name):
         raise PlantError(f"segments: {brief(name)} cannot stand in an equation; use letters, digits and _")
     with located(f"segments.{name}."):
-        for key in (key for key in table if key not in ("w", *PDE_KEYS)):
-            raise PlantError(f"{key}: is not a known key; {suggestion(key, ('w', *PDE_KEYS))}")
+        for key in (key for key in table if key not in _SEGMENT_KEYS):
+            raise PlantError(f"{key}: is not a known key; {suggestion(key, _SEGMENT_KEYS)}")
         for key in (key for key in ("w", "Lambda") if key not in table):
             raise PlantError(f"{key}: is missing; give each segment its variables w, and its Lambda")
         length = shared.number(with_length(table.get("length", 1.0), shared).names["length"])
         w = tuple(signal._replace(name=f"{name}.{signal.name}") for signal in read_labels("w", table["w"]))
     with located(f"segments.{name}: "):
-        entries = [table.get(key) for key in PDE_KEYS[1:]]
+        entries = [table.get(key) for key in (*PDE_KEYS[1:], "source")]
+        for own in (table.get("linearised"), laws if "source" in table else None):
+            entries += own.values() if isinstance(own, Mapping) else ()
         return LineKeys(name, w, table, segment_scope(shared, parameters, length, entries))
 
 
@@ -147,6 +153,14 @@ def from_equations(
     lines: Sequence[LineKeys], named: Named, words: Vocabulary, keys: Mapping[str, Any]
 ) -> Network:
     """The plant of a [plant] section in physical form. A refusal starts with the key."""
+    for prefix, own in (("", keys), *((line.prefix, line.keys) for line in lines)):
+        for key in (key for key in NONLINEAR_KEYS if key in own):
+            raise PlantError(f"{prefix}{key}: is for a nonlinear plant; give the file an [operating_point]")
+    pdes = read_pdes(lines, named)
+    return from_parts(lines, pdes, Equations.read(words, keys, named.get("y", ())), named, words)
+
+
+def read_pdes(lines: Sequence[LineKeys], named: Named) -> list[Pde]:
     _check_count(len(named["w"]), MAX_WAVES, "waves")
     pdes = []
     for line in lines:
@@ -155,7 +169,13 @@ def from_equations(
                 raise PlantError("Lambda: is missing; give it, or segments")
             names = "w" if line.name else "signals.w"
             pdes.append(Pde.read(line.keys, line.scope, len(line.w), len(named.get("xi", ())), names))
-    equations = Equations.read(words, keys, named.get("y", ()))
+    return pdes
+
+
+def from_parts(
+    lines: Sequence[LineKeys], pdes: Sequence[Pde], equations: Equations, named: Named, words: Vocabulary
+) -> Network:
+    """The plant with these linear `pdes` and `equations`."""
     if not any("u" in kinds(form) for form in equations.forms[: -len(equations.sensor)]):
         raise PlantError("boundary: no input appears in it or in `ode`; let an input of signals.u act in one")
     origin = _document(lines, pdes, named, equations.written(words))

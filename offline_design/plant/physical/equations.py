@@ -1,7 +1,7 @@
 """Linear equations in a plant's named signals, such as "inertia*speed' = torque(0) - friction*speed"."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,7 +25,8 @@ class Term(NamedTuple):
 
 Form = dict[Term, float]
 _ONE = Term("constant", 0)
-_NOT_LINEAR = "is not linear in the signals; linearise it about the operating point"
+_ABSOLUTE = "add an [operating_point] and write the equations in absolute values"
+_NOT_LINEAR = f"is not linear in the signals; {_ABSOLUTE}, or linearise it yourself"
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,7 @@ class Vocabulary:
 
     def equation(self, text: str) -> Form:
         """The left side minus the right side."""
-        if text.count("=") != 1:
-            raise PlantError("is not an equation; write one, with a single =")
-        left, right = (self._form(parse(side)) for side in text.split("="))
+        left, right = map(self._form, sides(text))
         return _homogeneous(_sum(left, right, -1))
 
     def expression(self, text: str) -> Form:
@@ -72,11 +71,11 @@ class Vocabulary:
 
     def written(self, form: Form) -> str:
         """`form` as text that needs no parameters."""
-        names = {term: name for name, term in self.terms.items()}
-        return " ".join(
-            f"{factor:+}*{names[term._replace(at=0.0)]}" + f"({term.at!r})" * (term.kind == "w")
-            for term, factor in form.items()
-        )
+        return " ".join(f"{factor:+}*{self.name(term)}" for term, factor in form.items())
+
+    def name(self, term: Term) -> str:
+        name = next(name for name, own in self.terms.items() if own == term._replace(at=0.0))
+        return name + f"({term.at!r})" * (term.kind == "w")
 
     def _form(self, tree: Node) -> Form:
         if self.terms.keys().isdisjoint(tree.names()):
@@ -88,17 +87,20 @@ class Vocabulary:
                 )
             return {_ONE: constant(self.scope.evaluate(tree))}
         if tree.kind != "chain":
-            return {self._term(tree): 1.0}
+            return {self.term(tree): 1.0}
         result = self._form(tree.operands[0])
         for sign, operand in zip(tree.text, tree.operands[1:], strict=True):
             result = _joined(result, sign, self._form(operand))
         return result
 
-    def _term(self, tree: Node) -> Term:
+    def term(self, tree: Node) -> Term:
+        """The signal that a name stands for, with its position if it needs one."""
         name, term = tree.text, self.terms.get(tree.text)
         if term is None:
             raise PlantError(
-                _NOT_LINEAR if name in FUNCTIONS else f"{name!r} is not a function; write {name}*(...)"
+                _NOT_LINEAR
+                if name in (*FUNCTIONS, "sign")
+                else f"{name!r} is not a function; write {name}*(...)"
             )
         if term.kind != "w":
             if tree.operands:
@@ -114,8 +116,21 @@ class Vocabulary:
         return term._replace(at=next((end for end in (0.0, length) if abs(z - end) <= 1e-9 * length), z))
 
 
-def kinds(form: Form) -> set[str]:
+def kinds(form: Iterable[Term]) -> set[str]:
     return {term.kind for term in form}
+
+
+def sides(equation: str) -> tuple[Node, ...]:
+    if equation.count("=") != 1:
+        raise PlantError("is not an equation; write one, with a single =")
+    return tuple(map(parse, equation.split("=")))
+
+
+def refuse_rate(name: str, terms: Iterable[Term]) -> None:
+    if "rate" in kinds(terms):
+        raise PlantError(
+            f"{name}: holds the rate of an ODE state; put in its right-hand side from `ode` instead"
+        )
 
 
 def _sum(left: Form, right: Form, sign: int) -> Form:
@@ -135,7 +150,7 @@ def _joined(left: Form, sign: str, right: Form) -> Form:
 
 def _homogeneous(form: Form) -> Form:
     if form.get(_ONE):
-        raise PlantError("has a constant term; write the model in deviations from its operating point")
+        raise PlantError(f"has a constant term; {_ABSOLUTE}, or write them in deviations")
     form = {term: factor for term, factor in form.items() if factor}
     if not form:
         raise PlantError("holds no signal; name at least one, with a factor that is not zero")
@@ -153,16 +168,12 @@ class Equations:
     @classmethod
     def read(cls, words: Vocabulary, keys: Mapping[str, Any], y: Sequence[Signal]) -> "Equations":
         """Parse the keys `boundary`, `ode` and `sensor`."""
-        conditions = _forms("boundary", keys["boundary"], words.equation, MAX_WAVES)
-        ode = _forms("ode", keys.get("ode", ()), words.equation, MAX_ODE_STATES)
-        sensor = _forms("sensor", _readings(keys["sensor"], y), words.expression, MAX_CHANNELS)
+        texts = equation_texts(keys, y)
+        conditions = _forms("boundary", texts["boundary"], words.equation)
+        ode = _forms("ode", texts["ode"], words.equation)
+        sensor = _forms("sensor", texts["sensor"], words.expression)
         for key, form in conditions + sensor:
-            if "rate" in kinds(form):
-                raise PlantError(
-                    f"{key}: holds the rate of an ODE state; put in its right-hand side from `ode` instead"
-                )
-        if not sensor:
-            raise PlantError("sensor: is empty; give at least one reading")
+            refuse_rate(key, form)
         return cls(conditions, [form for _, form in ode], [form for _, form in sensor])
 
     @property
@@ -178,6 +189,18 @@ class Equations:
         }
 
 
+def equation_texts(keys: Mapping[str, Any], y: Sequence[Signal]) -> dict[str, list[str]]:
+    """The entries of the keys `boundary`, `ode` and `sensor`."""
+    texts = {
+        "boundary": _texts("boundary", keys["boundary"], MAX_WAVES),
+        "ode": _texts("ode", keys.get("ode", ()), MAX_ODE_STATES),
+        "sensor": _readings(keys["sensor"], y),
+    }
+    if not texts["sensor"]:
+        raise PlantError("sensor: is empty; give at least one reading")
+    return texts
+
+
 def _texts(key: str, given: object, most: int) -> list[str]:
     texts = [given] if isinstance(given, str) else given
     if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
@@ -187,9 +210,9 @@ def _texts(key: str, given: object, most: int) -> list[str]:
     return list(texts)
 
 
-def _forms(key: str, given: object, read: Callable[[str], Form], most: int) -> list[tuple[str, Form]]:
+def _forms(key: str, texts: list[str], read: Callable[[str], Form]) -> list[tuple[str, Form]]:
     forms = []
-    for text in _texts(key, given, most):
+    for text in texts:
         with located(f"{key}: {brief(text)}: "):
             forms.append((f"{key}: {brief(text)}", read(text)))
     return forms

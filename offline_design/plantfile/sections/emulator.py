@@ -12,5 +12,6 @@ class EmulatorSection(Section):
 
     model: Literal["independent", "matched"] = "independent"
     refine: Annotated[Integer, Field(ge=1, le=16)] = 1
+    linear: bool = False
     x0: Entries | None = None
     xi0: Vector | None = None

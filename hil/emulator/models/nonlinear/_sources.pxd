@@ -1,0 +1,31 @@
+from hil.emulator.models._models cimport Failure, Owner, chunks
+from hil.emulator.models.nonlinear._bytecode cimport Instruction
+
+
+cdef struct Source:
+    double* rate  # at each node: what it adds to the rate of its variable, beyond the linear part
+    double* result
+    double* offset
+    double floor
+    const char* name
+
+
+cdef class Sources(Owner):
+    cdef int n_sources, n_arguments, nodes, instructions
+    cdef double duration
+    cdef Source* sources
+    cdef chunks gather, spread
+    cdef Instruction* code
+    cdef int* drivers
+    cdef double* registers
+    cdef double* rest
+    cdef double* state  # each argument at each node, halfway through the block but for these sources
+    cdef double* rates
+    cdef double* doubt  # at each node: above zero if its rates must be solved for
+    cdef double* gains
+    cdef Failure* failure
+    cdef int source, node  # that are being solved for
+
+    cdef void restart(self) noexcept nogil
+    # What each cell gains in the block, given the cells and xi halfway through it.
+    cdef const double* gain(self, const double* halfway) noexcept nogil

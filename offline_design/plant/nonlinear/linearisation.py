@@ -1,0 +1,249 @@
+"""The linear plant about an operating point, and the remainders by which the true plant differs from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline_design.errors import PlantError, brief, located, suggestion
+from offline_design.expressions.coefficients import Coefficient, frozen
+from offline_design.expressions.profiles import Array
+from offline_design.expressions.programs import Program
+from offline_design.plant.network import Network
+from offline_design.plant.nonlinear.model import Equation, LineModel, Model, Sources
+from offline_design.plant.nonlinear.steady_state import ROUNDING, Cells, State
+from offline_design.plant.physical.boundaries import Joints
+from offline_design.plant.physical.conversion import from_parts
+from offline_design.plant.physical.equations import Equations, Form, Term
+from offline_design.plant.physical.pde import Pde
+from offline_design.plant.structure import BoundarySystem
+
+AGREEMENT = 0.01  # between a slope that is written by hand and the true one
+BY_HAND = "or write its linear form under `linearised`"
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """The absolute values from which y, u, xi and w are deviations."""
+
+    state: State
+    y: Array
+
+
+class Remainder(NamedTuple):
+    """An equation that its linear `form` does not wholly say."""
+
+    equation: Equation
+    form: Form
+    rest: list[float]  # its program's inputs at the operating point
+    residual: float  # its error there, which is zero unless a parameter has changed
+    size: float  # of its terms there
+
+
+@dataclass(frozen=True, eq=False)
+class LineRemainder:
+    """A line's true `sources`, and those whose slopes the linear plant has."""
+
+    sources: Sources
+    linear: Sources
+    state: State
+    line: int
+    length: float
+    residual: tuple[Array, Array]  # places, and w_t there at the operating point
+
+    def rest(self, z: Array) -> Array:
+        """A row [w; xi] of the operating point for each z."""
+        return self.state.profile(self.line, z / self.length)
+
+    def slopes(self, z: Array) -> Array:
+        """What the sources add to [A, C1]."""
+        return self.linear.tangent(z, self.rest(z))[1]
+
+    @property
+    def rows(self) -> list[int]:
+        """The variables whose rates have a remainder."""
+        nonlinear = [row for row, own in self.sources.programs.items() if not own.is_affine]
+        by_hand = [k for k, own in self.linear.programs.items() if own is not self.sources.programs.get(k)]
+        return sorted({*nonlinear, *by_hand, *np.flatnonzero(self.residual[1].any(axis=0)).tolist()})
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """`plant` is the linear one, with the `equations`. It has an entry of `lines` for each of its own."""
+
+    plant: Network
+    point: OperatingPoint
+    equations: Equations
+    remainders: tuple[Remainder, ...]
+    lines: tuple[LineRemainder, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the true plant is linear too."""
+        return not (self.remainders or any(line.rows for line in self.lines))
+
+    def with_slacks(self, readings: list[Term]) -> BoundarySystem:
+        """The boundary system with an input added to each remainder's equation, and with more `readings`."""
+        plant, own = self.plant, self.equations
+        forms = {"boundary": [f for _, f in own.conditions], "ode": list(own.ode), "sensor": list(own.sensor)}
+        for k, (equation, form, *_) in enumerate(self.remainders):
+            forms[equation.kind][equation.number] = {**form, Term("u", plant.n_u + k): 1.0}
+        sensor = [*forms["sensor"], *({term: 1.0} for term in readings)]
+        equations = Equations([("", form) for form in forms["boundary"]], forms["ode"], sensor)
+        n_u = plant.n_u + len(self.remainders)
+        return Joints(plant.lines, plant.segments, [""] * plant.n_w, plant.n_xi, n_u).system(equations)
+
+
+def linearise(model: Model, keys: Mapping[str, Any], point: OperatingPoint, steady: bool) -> Linearisation:
+    """`point` is `steady` if it was found for this model, and not for one with other parameters."""
+    warnings: list[str] = []
+    known = ("boundary", "ode", "sensor", *["source"] * (not model.lines[0].keys.name))
+    by_hand = _by_hand(keys, known, "")
+    forms, remainders = [], []
+    for equation in model.equations:
+        found = _remainder(model, equation, _entry(model, by_hand, equation), point, warnings)
+        forms.append((equation, found.form))
+        is_off = not steady and not abs(found.residual) <= 10 * ROUNDING * found.size
+        if is_off or not equation.program.is_affine or _entry(model, by_hand, equation):
+            remainders.append(found if is_off else found._replace(residual=0.0))
+    equations = Equations(
+        [(equation.name, form) for equation, form in forms if equation.kind == "boundary"],
+        *([form for equation, form in forms if equation.kind == kind] for kind in ("ode", "sensor")),
+    )
+    lines = tuple(_line_remainder(model, k, point.state, steady, warnings) for k in range(len(model.lines)))
+    pdes = [_linear_pde(line.pde, own) for line, own in zip(model.lines, lines, strict=True)]
+    plant = from_parts([line.keys for line in model.lines], pdes, equations, model.named, model.words)
+    return Linearisation(plant, point, equations, tuple(remainders), lines, tuple(warnings))
+
+
+def _by_hand(keys: Mapping[str, Any], known: tuple[str, ...], prefix: str) -> Mapping[str, Any]:
+    table = keys.get("linearised", {})
+    if not isinstance(table, Mapping):
+        raise PlantError(f"{prefix}linearised: must be a table, with any of the keys {', '.join(known)}")
+    for key in (key for key in table if key not in known):
+        raise PlantError(f"{prefix}linearised.{key}: is not a known key; {suggestion(key, known)}")
+    return table
+
+
+def _entry(model: Model, by_hand: Mapping[str, Any], equation: Equation) -> str:
+    """The linear form that the user has written for `equation`, or "" if there is none."""
+    count = sum(other.kind == equation.kind for other in model.equations)
+    texts = by_hand.get(equation.kind, [""] * count)
+    texts = [texts] if isinstance(texts, str) else texts
+    if not isinstance(texts, list) or len(texts) != count or not all(isinstance(x, str) for x in texts):
+        raise PlantError(
+            f"linearised.{equation.kind}: is {brief(texts)}; give one for each of the {count} in "
+            f'plant.{equation.kind}, in that order, with "" for each that is to be derived'
+        )
+    return str(texts[equation.number]).strip()
+
+
+def _remainder(
+    model: Model, equation: Equation, by_hand: str, point: OperatingPoint, warnings: list[str]
+) -> Remainder:
+    program: Program[Term] = equation.program
+    rest = [point.state.value(model, term) for term in program.inputs]
+    tangent = program.tangent(rest)
+    # A term without a slope stays in the form, so that the line is still cut where it is read.
+    form = dict(zip(program.inputs, map(float, tangent.slopes), strict=True))
+    if not np.isfinite(tangent.value):
+        raise PlantError(
+            f"{equation.name}: is not finite at the operating point; check its roots and divisors"
+        )
+    if by_hand:
+        form = _compared(model, equation, by_hand, form, warnings)
+    elif not (np.isfinite(tangent.slopes).all() and any(form.values())):
+        fault = "no finite slope" if any(form.values()) else "no slope in any signal"
+        raise PlantError(f"{equation.name}: has {fault} at the operating point; move that, {BY_HAND}")
+    elif tangent.kinked:
+        warnings.append(
+            f"plant.{equation.name} has a corner or a jump at the operating point, so the linear plant has "
+            f"the mean of its slopes on both sides; move the point, {BY_HAND}"
+        )
+    reading = point.y[equation.number] if equation.kind == "sensor" else 0.0
+    return Remainder(equation, form, rest, float(tangent.value - reading), float(tangent.size))
+
+
+def _compared(model: Model, equation: Equation, text: str, true: Form, warnings: list[str]) -> Form:
+    """The form of `text`, scaled as the `true` one is, with a warning if they disagree."""
+    name, words = f"linearised.{equation.kind}: {brief(text)}", model.words
+    with located(f"{name}: "):
+        is_sensor = equation.kind == "sensor"
+        form = words.expression(text.rpartition("=")[2]) if is_sensor else words.equation(text)
+        shared = [term for term in form if true.get(term) and np.isfinite(true[term])]
+        if not (shared or is_sensor):
+            raise PlantError(f"shares no slope with plant.{equation.name}; give them in the same order")
+    lead = None if is_sensor else max(shared, key=lambda term: term.kind == "rate")
+    scale = true[lead] / form[lead] if lead else 1.0
+    form = dict.fromkeys(true, 0.0) | form
+    apart = [
+        f"{words.name(term)} has {factor:.4g} where the law gives {true.get(term, 0.0) / scale + 0:.4g}"
+        for term, factor in form.items()
+        if not abs(true.get(term, 0.0) / scale - factor) <= AGREEMENT * abs(factor)
+    ]
+    if apart:
+        side = "" if is_sensor else ", with all terms on the left"
+        warnings.append(
+            f"plant.{name} disagrees with its law at the operating point{side}: {'; '.join(apart)}"
+        )
+    return {term: scale * factor for term, factor in form.items()}
+
+
+def _line_remainder(model: Model, k: int, state: State, steady: bool, warnings: list[str]) -> LineRemainder:
+    line = model.lines[k]
+    cells = Cells.of(line, state.shares[k], state.w[k], state.xi)
+    inside = cells.width[:, 0] > 0
+    is_off = (np.abs(cells.residual) > 10 * ROUNDING * cells.size).any(axis=0) & (not steady)
+    residual = cells.z[inside], is_off * cells.residual[inside] / cells.width[inside]
+    found = LineRemainder(line.sources, _linear_sources(model, line), state, k, line.length, residual)
+    z = line.pde.domain.grid
+    (values, true, _), slopes = line.sources.tangent(z, found.rest(z)), found.slopes(z)
+    for row, name in found.linear.names.items():
+        if not (np.isfinite(slopes[:, row]).all() and np.isfinite(values[:, row]).all()):
+            raise PlantError(f"{name}: has no finite slope at the operating point; move that, {BY_HAND}")
+        error = np.abs(true[:, row] - slopes[:, row]) - AGREEMENT * np.abs(slopes[:, row])
+        if not (error <= 0).all():
+            at, column = np.unravel_index(error.argmax(), error.shape)
+            signal = (*line.keys.w, *model.named.get("xi", ()))[column]
+            warnings.append(
+                f"plant.{name} disagrees with its law at the operating point: at z = {z[at]:.4g}, "
+                f"{signal.name} has {slopes[at, row, column]:.4g} where the law gives "
+                f"{true[at, row, column] + 0:.4g}"
+            )
+    return found
+
+
+def _linear_sources(model: Model, line: LineModel) -> Sources:
+    """The line's sources, with those that the user has linearised in their places."""
+    keys, true = line.keys, line.sources
+    by_hand = _by_hand(keys.keys, ("source",), keys.prefix) if keys.name else keys.keys.get("linearised", {})
+    own = model.sources(f"{keys.prefix}linearised.source", by_hand.get("source", [0] * true.n), keys)
+    for row in (row for row, program in own.programs.items() if not program.is_affine):
+        raise PlantError(f"{own.names[row]}: is not linear; write a factor on each variable")
+    return Sources(true.n, true.programs | own.programs, true.names | own.names)
+
+
+def _linear_pde(pde: Pde, line: LineRemainder) -> Pde:
+    n, slopes = line.sources.n, line.slopes(pde.domain.grid)
+
+    def joined(own: Coefficient, columns: slice) -> Coefficient:
+        added = slopes[:, :, columns]
+        if not added.any():
+            return own
+        if own.is_constant and (np.ptp(added, axis=0) <= 1e-9 * np.abs(added[0])).all():
+            return Coefficient(frozen(own.base + added[0]))
+        return Coefficient(np.zeros(own.shape), function=_WithSlopes(own, line, columns))
+
+    return replace(pde, A=joined(pde.A, slice(n)), C1=joined(pde.C1, slice(n, None)))
+
+
+@dataclass(frozen=True)
+class _WithSlopes:
+    own: Coefficient
+    line: LineRemainder
+    columns: slice
+
+    def __call__(self, z: Array) -> Array:
+        return np.asarray(self.own(z) + self.line.slopes(z)[:, :, self.columns])

@@ -1,0 +1,255 @@
+"""The emulator's nonlinear terms, against closed forms and solvers that share nothing with it."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import pdeloop
+from hil.emulator.blueprint import draw_up
+from hil.emulator.models._rig import Rig
+from hil.emulator.serving.record import EmulatorRecord
+from offline_design.expressions.programs import SLOPES
+
+RHO, SOUND, AREA, LENGTH, FRICTION, SUPPLY, VALVE = 1000.0, 1200.0, 0.2, 600.0, 0.4, 2e6, 2e-4
+PUMPED_OUT = {"faults": [{"kind": "disturbance", "value": -3}]}
+PIPE = f"""
+[parameters]
+rho = {RHO}
+bulk = {RHO * SOUND**2}
+area = {AREA}
+f = {FRICTION}
+supply = {SUPPLY}
+k = {VALVE}
+[signals]
+w = ["p [Pa]", "q [m^3/s]"]
+u = ["opening"]
+[plant]
+length = {LENGTH}
+Lambda = [[0, "-bulk/area"], ["-area/rho", 0]]
+source = [0, "-f*q*abs(q)"]
+boundary = ["p(0) = supply", "q(length) = k*opening*root(p(length))"]
+sensor = ["p(length)", "q(0)", "q(length)"]
+[plant.laws]
+"root(x)" = "sign(x)*sqrt(abs(x))"
+[operating_point]
+opening = 1
+[loop]
+rate_hz = 200
+"""
+
+
+def respond(spec, inputs):
+    """y in absolute values, for inputs that are absolute too."""
+    point = {group: np.array(list(own.values())) for group, own in spec.operating_point.items()}
+    return point["y"] + Rig(draw_up(spec)).model.respond(np.reshape(inputs, (len(inputs), -1)) - point["u"])
+
+
+def with_ode(ode, xi, point, sensor=None, rate_hz=100, **emulator):
+    """These equations in the input u, beside a line that does nothing."""
+    return pdeloop.loads(f"""
+        signals = {{ w = ["v"], xi = {json.dumps(xi)}, u = ["u"] }}
+        operating_point = {{ {point} }}
+        loop.rate_hz = {rate_hz}
+        [plant]
+        Lambda = [-1]
+        boundary = ["v(0) = 0"]
+        ode = {json.dumps(ode)}
+        sensor = {json.dumps(sensor or xi)}
+        """).with_(emulator=emulator)
+
+
+def textbook_pipe(openings, friction):
+    """The method of characteristics on a fixed grid, in heads and flows, with 5 steps to a tick."""
+    step, impedance = 1e-3, RHO * SOUND / AREA
+    z = np.linspace(0, LENGTH, round(LENGTH / SOUND / step) + 1)
+    flow = np.sqrt(SUPPLY / (1 / VALVE**2 + friction * RHO * LENGTH / AREA))
+    p, q = SUPPLY - friction * RHO / AREA * flow**2 * z, np.full(len(z), flow)
+    rows = []
+    for opening in openings:
+        rows.append((p[-1], q[0], q[-1]))
+        for _ in range(5):
+            push = impedance * (q - friction * step * q * np.abs(q))
+            down, up = (p + push)[:-1], (p - push)[1:]
+            p[1:-1], q[1:-1] = (down[:-1] + up[1:]) / 2, (down[:-1] - up[1:]) / (2 * impedance)
+            q[0], c = (SUPPLY - up[0]) / impedance, (VALVE * opening) ** 2
+            q[-1] = np.sign(down[-1]) * (
+                np.sqrt((c * impedance / 2) ** 2 + c * abs(down[-1])) - c * impedance / 2
+            )
+            p[-1] = down[-1] - impedance * q[-1]
+    return np.array(rows)
+
+
+@pytest.mark.parametrize("friction", [0, FRICTION])
+def test_a_valve_that_shuts_at_once_gives_joukowskys_rise(friction):
+    y = respond(pdeloop.loads(PIPE, parameters={"f": friction}), np.zeros(390))
+    rise = RHO * SOUND * y[0, 2] / AREA
+    error = np.abs((y[1 : 2 if friction else 195, 0] - y[0, 0]) / rise - 1).max()
+    print(f"Joukowsky, friction {friction}: {error:.1e}")
+    assert error < (2e-3 if friction else 1e-9)
+    assert np.abs(y[1:, 2]).max() < 1e-9 * y[0, 2]
+
+
+@pytest.mark.parametrize("friction", [FRICTION, 10 * FRICTION])
+def test_a_slow_closure_with_quadratic_friction_agrees_with_a_textbook_solve(friction):
+    openings = np.clip(1 - np.arange(2000) / 700, 0, 1)
+    ours = respond(pdeloop.loads(PIPE, parameters={"f": friction}), openings)
+    theirs = textbook_pipe(openings, friction)
+    errors = np.abs(ours - theirs).max(axis=0) / np.ptp(theirs, axis=0)
+    print(f"slow closure, friction {friction}: {errors}")
+    assert errors.max() < 5e-3
+
+
+def test_small_signals_tend_to_the_linear_plant_at_first_order():
+    spec = pdeloop.loads(PIPE)
+    wiggle = np.random.default_rng(1).uniform(-1, 1, 40).repeat(20)[:, None]
+    errors = []
+    for size in (1e-1, 1e-3, 1e-5):
+        true, linear = (
+            Rig(draw_up(spec.with_(emulator={"linear": flag}))).model.respond(size * wiggle)
+            for flag in (False, True)
+        )
+        errors.append((np.abs(true - linear).max(axis=0) / np.abs(linear).max(axis=0)).max() / size)
+    print("difference over size", errors)
+    assert 0.05 < errors[0] < 2
+    assert errors[1:] == pytest.approx([errors[0]] * 2, rel=0.2)
+
+
+def test_a_plant_at_its_operating_point_stays_there_to_the_bit():
+    assert not Rig(draw_up(pdeloop.loads(PIPE))).model.respond(np.zeros((500, 1))).any()
+
+
+@pytest.mark.parametrize("changed", [{"f": 1.0}, {"supply": 1.5e6}, {"k": 3e-4}, {"area": 0.1}])
+def test_a_mismatch_moves_the_plant_to_its_new_steady_state(changed):
+    """The signals stay deviations from the operating point of the design."""
+    spec = pdeloop.loads(PIPE)
+    fault = {"kind": "mismatch", "parameters": changed, "start": 1}
+    result = pdeloop.simulate(spec, None, 30, scenario={"faults": [fault]}, snapshots=0)
+    before, after = (
+        np.array(list(own.operating_point["y"].values())) for own in (spec, spec.with_(parameters=changed))
+    )
+    assert not result.y[:200].any()
+    assert before + result.y[-1] == pytest.approx(after, rel=1e-4)
+
+
+def test_a_network_with_a_check_valve_and_an_inner_sensor():
+    segment = """
+        w = ["p", "q"]
+        length = 100
+        Lambda = [[0, -1e6], [-1, 0]]
+        source = [0, "-drag(q)"]
+    """
+    spec = pdeloop.loads(f"""
+        parameters.f = "0.02*(1 + z/length)"
+        signals.u = ["pump"]
+        operating_point = {{ "a.q(0)" = 10 }}
+        loop.rate_hz = 500
+        [plant]
+        laws = {{ "drag(x)" = "f*x*abs(x)" }}
+        boundary = ["a.p(0) = pump - 900*a.q(0)", "a.q(length) = b.q(0)",
+                    "b.q(0) = max(a.p(length) - b.p(0), 0)/50", "b.p(length) = 1e4 + 900*b.q(length)"]
+        sensor = ["b.q(0)", "a.p(50)"]
+        [plant.segments.a]
+        {segment}
+        [plant.segments.b]
+        {segment}
+        """)
+
+    def pump(q):
+        return 1e4 + 1850 * q + 6 * q**2
+
+    assert spec.operating_point["u"]["pump"] == pytest.approx(pump(10), rel=1e-9)
+    y = respond(spec, np.repeat([pump(25), 5e3], 1500))
+    assert y[1499] == pytest.approx([25, pump(25) - 900 * 25 - 1.25 * 25**2], rel=1e-4)
+    assert y[-1] == pytest.approx([0, 5e3], abs=1e-2)
+    assert y[:, 0].min() > -1e-6
+
+
+def test_a_tank_of_varying_area_and_a_nonlinear_sensor():
+    spec = with_ode(["(1 + h^2)*h' = u - sqrt(h)"], ["h"], "h = 1", ["h", "h^3 + u*h"])
+    y = respond(spec, np.full(1001, 3.0))
+    exact = solve_ivp(lambda t, h: (3 - np.sqrt(h)) / (1 + h**2), (0, 10), [1.0], rtol=1e-11, atol=1e-12)
+    h = exact.y[0, -1]
+    assert y[-1] == pytest.approx([h, h**3 + 3 * h], rel=1e-4)
+
+
+@pytest.mark.parametrize("law", ["sign(w)", "tanh(w/1e-7)", "w/(abs(w) + 1e-9)"])
+def test_stiff_friction_stops_a_mass_holds_it_and_lets_it_go(law):
+    spec = with_ode([f"w' = u - 2*{law} - w"], ["w"], "w = 1")
+    w = respond(spec, np.repeat([0.5, -1.5, -3], 100))[:, 0]
+    t = np.arange(100) / 100
+    assert w[:100] == pytest.approx(np.maximum(2.5 * np.exp(-t) - 1.5, 0), abs=1e-5)
+    assert np.abs(w[60:200]).max() < 1e-6
+    assert w[200:] == pytest.approx(np.exp(-t) - 1, abs=1e-3)
+
+
+def test_a_stiff_clutch_keeps_the_momentum_and_a_sharp_one_is_named():
+    law = "tanh((a - b)/1e-5)"
+    stiff = with_ode([f"a' = u - {law}", f"3*b' = {law} - 0.1*b"], ["a", "b"], "b = 1", xi0=[2, 0])
+    a, b = respond(stiff, np.full(400, 0.1)).T
+    assert a[100] == pytest.approx(3 - 0.9, abs=1e-3)
+    assert np.abs(a - b)[200:].max() < 1e-5
+    assert a[-1] + 3 * b[-1] - 6 == pytest.approx(0.1 * np.trapezoid(1 - b, dx=0.01), abs=2e-4)
+    sharp = with_ode(["a' = u - sign(a - b) - a", "3*b' = sign(a - b) - 2*b"], ["a", "b"], "u = 4")
+    failure = pdeloop.simulate(sharp, None, 5, scenario=PUMPED_OUT, snapshots=0).failure
+    assert "rests on a jump that another equation shares" in failure
+
+
+@pytest.mark.parametrize("law", ["sign(v)", "tanh(v/1e-6)"])
+def test_stiff_friction_along_a_line_brings_it_to_rest_without_chatter(law):
+    spec = pdeloop.loads(f"""
+        signals = {{ w = ["v"], u = ["u"] }}
+        plant = {{ Lambda = [-1], source = ["-2*{law}"], boundary = ["v(0) = u"], sensor = ["v(length)"] }}
+        operating_point.u = 3
+        loop.rate_hz = 200
+        """)
+    scenario = {"faults": [{"kind": "disturbance", "value": -2}]}
+    result = pdeloop.simulate(spec, None, 3, scenario=scenario, snapshots=2)
+    shots = result.snapshots
+    v = 3 - 2 * shots.z + shots.w[-1, :, 0]
+    assert v == pytest.approx(np.maximum(1 - 2 * shots.z, 0), abs=1e-2)
+    assert np.ptp(result.y[-200:]) < 1e-8
+
+
+def test_each_operation_has_numpys_value():
+    x = np.random.default_rng(2).uniform(0.1, 0.9, 50)
+    own = {"min": np.minimum, "max": np.maximum, "step": lambda a: 1.0 * (a >= 0)}
+    own |= {"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
+    cases = {"(u + 2)*u/(3 - u)^u": (x + 2) * x / (3 - x) ** x}
+    for name in filter(str.isidentifier, SLOPES):
+        shift, other = 0.4 * (name in ("abs", "sign", "step")), [0.3] * (name in ("min", "max"))
+        text = f"u + {name}(u - {shift}{', 0.3' * len(other)})"
+        cases[text] = x + (own.get(name) or getattr(np, name))(x - shift, *other)
+    for first in range(0, len(cases), 8):
+        texts = list(cases)[first : first + 8]
+        y = respond(with_ode(["s' = u - s"], ["s"], "u = 0.5", texts), [*x, 0.5])
+        assert pytest.approx(np.array([cases[text] for text in texts]), rel=1e-9, abs=1e-9) == y[1:].T
+
+
+DRAINED = {"ode": ["h' = u - sqrt(h)"], "xi": ["h"], "point": "h = 1"}
+NAMED = 'plant.ode: "h\' = u - sqrt(h)" turned to NaN or infinity at 0.38 s'
+
+
+def test_a_term_that_turns_to_nan_stops_a_simulation_and_is_named():
+    spec = with_ode(**DRAINED).with_(scenario=PUMPED_OUT)
+    result = pdeloop.simulate(spec, None, 5)
+    assert result.diverged
+    assert result.failure.startswith(NAMED)
+    assert result.t[-1] == pytest.approx(0.38)
+
+
+def test_a_source_that_turns_to_nan_is_named():
+    spec = pdeloop.loads(PIPE.replace("q*abs(q)", "q^1.75"))
+    result = pdeloop.simulate(spec, None, 5, scenario={"faults": [{"kind": "disturbance", "value": -1}]})
+    assert result.failure.startswith("plant.source: '-f*q^1.75' turned to NaN")
+
+
+def test_it_trips_a_run_even_behind_a_stuck_sensor(tmp_path):
+    faults = [*PUMPED_OUT["faults"], {"kind": "stuck"}]
+    spec = with_ode(**DRAINED).with_(controller={"kp": 1e-9})
+    result = pdeloop.run(spec, clock="lockstep", duration=5, scenario={"faults": faults}, thread=True)
+    assert (result.summary["stop_reason"], result.summary["ok"]) == ("y_not_finite", False)
+    assert result.summary["failure"].startswith(NAMED)
+    result.emulator.save(tmp_path / "record.npz")
+    assert EmulatorRecord.load(tmp_path / "record.npz").failure == result.summary["failure"]
