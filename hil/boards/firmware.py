@@ -156,7 +156,7 @@ def ingredients(
 ) -> tuple[Compensator, DiscretePlant | None]:
     """The compensator and the plant model for `role`. Nothing is designed that the role does not need."""
     if role == "plant" and target.has_spec:
-        target.spec.refuse_nonlinear(f"{target.source}: the plant on a board")
+        target.spec.refuse_nonlinear(f"{target.source}: an exported plant")
     if states is not None and not target.is_stored:
         target = target.with_loop(states=states)
     if target.is_stored or not target.has_spec:

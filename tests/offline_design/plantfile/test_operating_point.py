@@ -127,7 +127,7 @@ def test_the_verdict_is_for_the_linear_plant_and_linear_models_refuse(tmp_path):
     assert compensator.notes["operating_point"] == spec.operating_point
     with pytest.raises(PlantError, match="the matched model is linear, and this plant is not"):
         spec.with_(emulator={"model": "matched"})
-    with pytest.raises(PlantError, match="the plant on a board is linear, and this plant is not"):
+    with pytest.raises(PlantError, match="an exported plant is linear, and this plant is not"):
         ingredients(pdeloop.Target(spec), "plant")
     linear = spec.with_(emulator={"model": "matched", "linear": True, "xi0": [0.1]})
     assert pdeloop.simulate(linear, None, 0.1, snapshots=0).model == "matched"
