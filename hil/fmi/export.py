@@ -97,6 +97,8 @@ def _controller(target: Target, states: int | None) -> Model:
 def _plant(target: Target, states: int | None) -> Model:
     if states is not None and not target.has_spec:
         raise InputError(f"--states: {target.source} holds no wave plant; leave it out")
+    if target.has_spec:
+        target.spec.refuse_nonlinear(f"{target.source}: the plant in an FMU")
     c, plant = ingredients(target, "plant", states)
     if plant is None:
         raise InputError(f"{target.source}: holds no plant to export; name a plant file")
@@ -106,10 +108,18 @@ def _plant(target: Target, states: int | None) -> Model:
 
 
 def _notes(target: Target, role: str) -> list[str]:
-    """How the FMU's plant differs from the one that `simulate` runs."""
-    if role != "plant" or not target.has_spec:
+    """What the signals are measured from, and how the FMU's plant differs from the file's."""
+    if not target.has_spec:
         return []
     spec, notes = target.spec, []
+    if point := spec.operating_point:
+        values = point["y"] | point["u"] | point["xi"]
+        listed = ", ".join(f"{name} = {value:.10g}" for name, value in values.items())
+        notes.append(f"Its signals are deviations from the operating point: {listed}.")
+    if role != "plant":
+        return notes
+    if spec.linearisation and not spec.linearisation.is_exact:
+        notes.append("The plant's nonlinear terms are left out.")
     if spec.emulator.model != "matched":
         notes.append("It lacks the fastest waves of the emulator's plant; --states makes it finer.")
     if spec.scenario.faults:

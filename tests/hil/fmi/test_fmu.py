@@ -229,6 +229,27 @@ def test_a_network_with_disturbances_and_an_initial_state(tmp_path):
     assert_same(found, np.hstack([run.y, run.delivered]))
 
 
+def test_a_nonlinear_plant_never_passes_for_its_linear_part(tmp_path):
+    spec = pdeloop.loads("""
+        signals = { w = ["v"], xi = ["level"], u = ["inflow"] }
+        operating_point = { level = 4 }
+        controller = { kp = 1 }
+        loop.rate_hz = 100
+        [plant]
+        Lambda = [-1]
+        boundary = ["v(0) = inflow"]
+        ode = ["level' = v(1) - sqrt(level)"]
+        sensor = ["level"]
+        """)
+    with pytest.raises(InputError, match=r"the plant in an FMU is linear.*linear = true"):
+        export_fmu(spec, tmp_path / "a.fmu", "plant")
+    for role, target in (("controller", spec), ("plant", spec.with_(emulator={"linear": True}))):
+        export_fmu(target, tmp_path / "a.fmu", role, source_only=True)
+        told = fmpy.read_model_description(tmp_path / "a.fmu").description
+        assert "deviations from the operating point" in told and "inflow = 2, level = 4." in told
+        assert ("nonlinear terms are left out" in told) == (role == "plant")
+
+
 def test_a_robust_controller(tmp_path):
     text = network_text(TEE[:1], {"a": (0.1, 0), "b": (0.05, 0.01)}, "a", ["a"], "[loop]\nrate_hz = 100")
     c = Target(pdeloop.loads(text).with_(design={"method": "robust"})).compensator
