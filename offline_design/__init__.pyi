@@ -8,6 +8,7 @@ from .linear.controllers import linear_controller as linear_controller
 from .linear.controllers import linear_plant as linear_plant
 from .linear.controllers import pid as pid
 from .methods import discretise as discretise
+from .models.reduction import reduced_model as reduced_model
 from .plant.physical.conversion import physical_plant as physical_plant
 from .plant.riemann import Plant as Plant
 from .plantfile.reading import load as load

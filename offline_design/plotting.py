@@ -1,4 +1,4 @@
-"""The look of every plot, and saving one. No pyplot, so no window, no backend and no global state."""
+"""Saving a plot in the project's style. No pyplot, so no window, no backend and no global state."""
 
 import os
 import warnings
@@ -9,31 +9,15 @@ from typing import Any
 
 import matplotlib as mpl
 import matplotlib.style
-from matplotlib import rcsetup
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, StrMethodFormatter
 
+from runtime.display.axes import AS_DEVIATIONS, BAD, COLOURS, FAINT, GOOD, STYLE, label
 from runtime.files.output import replacing
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
-GOOD, BAD, FAINT = COLOURS[2], COLOURS[1], "#888888"
-AS_DEVIATIONS = ", as deviations from the operating point"  # ends a title
+__all__ = ["AS_DEVIATIONS", "BAD", "COLOURS", "FAINT", "GOOD", "figure", "label"]
 
-STYLE: dict[Any, Any] = {
-    "text.parse_math": False,  # a name or a unit may hold a dollar sign
-    "font.size": 9,
-    "axes.titlesize": 10,
-    "axes.grid": True,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.prop_cycle": rcsetup.cycler(color=COLOURS),
-    "grid.color": "#e4e4e4",
-    "lines.linewidth": 1.2,
-    "legend.frameon": False,
-    "savefig.dpi": 130,
-    "agg.path.chunksize": 10000,
-}
+_LITERAL: dict[Any, Any] = {"text.parse_math": False}  # a name or a unit may hold a dollar sign
 
 
 @contextmanager
@@ -44,7 +28,7 @@ def figure(
 
     All text in it is literal. The format follows the suffix.
     """
-    with mpl.style.context(["default", STYLE]), warnings.catch_warnings():
+    with mpl.style.context(["default", STYLE, _LITERAL]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         drawing = Figure(figsize=size, layout="constrained")
         if title:
@@ -54,13 +38,6 @@ def figure(
             _plain_log_ticks(axes)
         with replacing(path) as scratch:
             drawing.savefig(scratch, format=Path(path).suffix[1:] or "png")
-
-
-def label(name: str, unit: str = "") -> str:
-    """A user's name, with its unit if it has one, fit for an axis or a legend."""
-    text = "".join(c if c.isprintable() else " " for c in (f"{name} [{unit}]" if unit else name))
-    # A legend leaves out a label that starts with an underscore.
-    return f"\u200b{text}" if text.startswith("_") else text
 
 
 def _plain_log_ticks(axes: Any) -> None:

@@ -12,7 +12,7 @@ from types import ModuleType
 _NAMES = {
     "offline_design": (
         "Analysis", "Gains", "Judge", "Plant", "PlantError", "Spec", "analyse", "design", "discretise",
-        "linear_controller", "linear_plant", "load", "loads", "physical_plant", "pid",
+        "linear_controller", "linear_plant", "load", "loads", "physical_plant", "pid", "reduced_model",
     ),
     "runtime": (
         "Compensator", "Control", "InputError", "Realtime",

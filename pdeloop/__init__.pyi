@@ -34,6 +34,7 @@ from offline_design import load as load
 from offline_design import loads as loads
 from offline_design import physical_plant as physical_plant
 from offline_design import pid as pid
+from offline_design import reduced_model as reduced_model
 from runtime import Compensator as Compensator
 from runtime import Control as Control
 from runtime import InputError as InputError

@@ -14,6 +14,7 @@ from hil.campaigns.cases import Case
 from hil.campaigns.plan import Plan
 from hil.campaigns.variables import Variable
 from offline_design.plotting import BAD, COLOURS, GOOD, figure, label
+from runtime.display.axes import Axes, plotted
 
 MOST_VARIABLES = 4
 MOST_TICKS = 8
@@ -26,40 +27,64 @@ MARKS = {
 }
 
 
-def draw_map(path: Path, plan: Plan, cases: Sequence[Case]) -> None:
+class PassMap:
     """Cases that would hide each other, on two swept axes, become cells shaded by the share that passed."""
-    passed = np.array([case.passed for case in cases])
-    columns = {v: np.array([case.values[v.name] for case in cases]) for v in plan.variables}
-    varied = [variable for variable, values in columns.items() if np.ptp(values) > 0]
-    telling = sorted(varied, key=lambda variable: -_influence(columns[variable], passed))[:MOST_VARIABLES]
-    shown = [variable for variable in varied if variable in telling]
-    title = f"{plan.name}: {passed.sum()} of {len(cases)} cases passed"
-    if len(shown) < len(varied):
-        title += f" (the {len(shown)} variables of {len(varied)} that matter most)"
-    if len(shown) < 2:
-        shown.append(numbers := Variable("case", "uniform", ()))
-        columns[numbers] = np.array([case.number for case in cases])
-    pairs = list(itertools.combinations(shown, 2)) or [(shown[0], shown[0])]
-    across = min(len(pairs), 3)
-    down, outcomes = math.ceil(len(pairs) / across), np.array([case.outcome for case in cases])
-    with figure(path, title, (max(4.2 * across, 7), 3.6 * down + (1.6 if across == 1 else 0.6))) as drawing:
-        marked = False
-        for axes, (x, y) in zip(drawing.subplots(down, across, squeeze=False).flat, pairs, strict=True):
-            if x.levels and y.levels and len(cases) > len(x.levels) * len(y.levels):
-                cells = _cells(axes, columns[x], columns[y], passed)
-                drawing.colorbar(cells, ax=axes, label="passed [%]")
+
+    def __init__(self, name: str, variables: Sequence[Variable], cases: Sequence[Case]) -> None:
+        self._passed = passed = np.array([case.passed for case in cases])
+        self._outcomes = np.array([case.outcome for case in cases])
+        self._columns = columns = {v: np.array([case.values[v.name] for case in cases]) for v in variables}
+        varied = [variable for variable, values in columns.items() if np.ptp(values) > 0]
+        telling = sorted(varied, key=lambda variable: -_influence(columns[variable], passed))[:MOST_VARIABLES]
+        shown = [variable for variable in varied if variable in telling]
+        self.title = f"{name}: {passed.sum()} of {len(cases)} cases passed"
+        if len(shown) < len(varied):
+            self.title += f" (the {len(shown)} variables of {len(varied)} that matter most)"
+        if len(shown) < 2:
+            shown.append(numbers := Variable("case", "uniform", ()))
+            columns[numbers] = np.array([case.number for case in cases])
+        self._pairs = list(itertools.combinations(shown, 2)) or [(shown[0], shown[0])]
+        across = min(len(self._pairs), 3)
+        down = math.ceil(len(self._pairs) / across)
+        self.grid, self.size = (
+            (down, across),
+            (max(4.2 * across, 7), 3.6 * down + (1.6 if across == 1 else 0.6)),
+        )
+
+    def draw(self, panels: Sequence[Axes]) -> list[Line2D]:
+        """Fill the panels, and return the entries of the legend that they need."""
+        marked, columns = False, self._columns
+        for axes, (x, y) in zip(panels, self._pairs, strict=False):
+            if x.levels and y.levels and len(self._passed) > len(x.levels) * len(y.levels):
+                cells = _cells(axes, columns[x], columns[y], self._passed)
+                axes.figure.colorbar(cells, ax=axes, label="passed [%]")
             else:
                 marked = True
-                _marks(axes, columns[x], columns[y], outcomes)
+                _marks(axes, columns[x], columns[y], self._outcomes)
                 axes.set_xscale("log" if x.is_logarithmic else "linear")
                 axes.set_yscale("log" if y.is_logarithmic else "linear")
             axes.set(xlabel=label(x.name), ylabel=label(y.name))
-        entries = [
+        return [
             Line2D([], [], marker=marker, color=colour, linestyle="", label=f"{name} ({count})")
             for name, (marker, colour) in MARKS.items()
-            if (count := (outcomes == name).sum())
+            if marked and (count := (self._outcomes == name).sum())
         ]
-        if marked:
+
+    def plot(self, ax: Axes) -> Axes:
+        """For a `plot` method."""
+
+        def draw(panels: list[Axes]) -> None:
+            if entries := self.draw(panels):
+                panels[-1].legend(handles=entries, loc="upper left", bbox_to_anchor=(1, 1))
+
+        return plotted(ax, draw, self.title, self.grid, self.size, sharex=False)
+
+
+def draw_map(path: Path, plan: Plan, cases: Sequence[Case]) -> None:
+    """Write the map at `path`."""
+    shown = PassMap(plan.name, plan.variables, cases)
+    with figure(path, shown.title, shown.size) as drawing:
+        if entries := shown.draw(list(drawing.subplots(*shown.grid, squeeze=False).flat)):
             drawing.legend(handles=entries, loc="outside lower center", ncols=len(entries))
 
 

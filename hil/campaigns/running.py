@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,14 @@ from hil.campaigns.cases import Case, judge, make_job, run_case, simulated, verd
 from hil.campaigns.cluster import DaskWorkers
 from hil.campaigns.journal import NAME, Journal, claimed
 from hil.campaigns.local import LocalWorkers
-from hil.campaigns.table import write_table
+from hil.campaigns.table import table, write_table
+from hil.campaigns.variables import Variable
 from hil.criteria.checks import KINDS
 from hil.criteria.trace import Trace
 from runtime.compensator import Compensator
+from runtime.display.axes import Axes
+from runtime.display.libraries import library
+from runtime.display.summary import Summarised, Summary, listing
 from runtime.errors import InputError
 from runtime.log.reader import Log
 from runtime.realtime.scheduling import allowed_cpus
@@ -28,15 +32,17 @@ TABLE, MAP, LOG = "cases.csv", "map.png", "run.pdlog"
 Folder = str | os.PathLike[str] | None
 
 
-@dataclass(frozen=True, eq=False)
-class CampaignResult:
+@dataclass(frozen=True, eq=False, repr=False)
+class CampaignResult(Summarised):
     """The cases in order. `resumed` of them came from an earlier run."""
 
     name: str
-    cases: list[Case] = field(repr=False)
+    cases: list[Case]
     resumed: int
     table: Path | None
     map: Path | None
+    variables: tuple[Variable, ...] = ()
+    criteria: tuple[str, ...] = ()
 
     @property
     def failed(self) -> list[Case]:
@@ -55,6 +61,30 @@ class CampaignResult:
             "table": self.table,
             "map": self.map,
         }
+
+    def plot(self, ax: Axes = None) -> Axes:
+        """Draw the map of pass and fail."""
+        from hil.campaigns.pass_map import PassMap
+
+        return PassMap(self.name, self.variables, self.cases).plot(ax)
+
+    def to_pandas(self) -> Any:
+        """The cases as a data frame."""
+        head, rows = table(self.variables, self.criteria, self.cases)
+        pandas = library("pandas")
+        numbers = pandas.Index([row[0] for row in rows], name=head[0])
+        return pandas.DataFrame([row[1:] for row in rows], numbers, head[1:])
+
+    def _summary(self) -> Summary:
+        found = self.summary()
+        rows = {
+            "outcomes": listing(f"{count} {outcome}" for outcome, count in found["outcomes"].items()),
+            "variables": listing(variable.name for variable in self.variables),
+            "criteria": listing(self.criteria),
+            "failed seeds": listing(map(str, found["failed_seeds"])),
+            "table": str(self.table or ""),
+        }
+        return Summary(f"Campaign: {self.name}", rows, "{passed} of {cases} cases passed.".format(**found))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,13 +137,16 @@ def run_campaign(
                 if progress:
                     progress(len(cases), failed, plan.count)
         ordered = [cases[number] for number in sorted(cases)]
+        result = CampaignResult(
+            plan.name, ordered, resumed, None, None, tuple(plan.variables), tuple(plan.criteria)
+        )
         if folder is None:
-            return CampaignResult(plan.name, ordered, resumed, None, None)
+            return result
         from hil.campaigns.pass_map import draw_map
 
         write_table(folder / TABLE, plan, ordered)
         draw_map(folder / MAP, plan, ordered)
-        return CampaignResult(plan.name, ordered, resumed, folder / TABLE, folder / MAP)
+        return replace(result, table=folder / TABLE, map=folder / MAP)
 
 
 @contextmanager

@@ -8,8 +8,8 @@ import numpy as np
 
 from hil.criteria.checks import Evidence, Finding
 from hil.criteria.trace import Trace
-from hil.output.thinning import thinned
 from offline_design.plotting import BAD, FAINT, GOOD, figure, label
+from runtime.display.thinning import thinned
 
 
 def plot_finding(path: str | os.PathLike[str], finding: Finding, trace: Trace) -> None:

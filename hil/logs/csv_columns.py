@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from hil.logs.export import SIGNALS, column_names
 from hil.output.sheets import as_text
 from runtime.compensator import Compensator
 from runtime.errors import InputError
 from runtime.files.csv_numbers import MISSING, NumberStyle, is_number
 from runtime.files.csv_table import CsvTable
+from runtime.log.columns import SIGNALS, column_names
 
 FLAGS = ("skipped", "missed", "held")  # those of an export that bear on u
 _SECONDS = {

@@ -3,8 +3,7 @@
 import json
 import os
 import zipfile
-from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -16,11 +15,9 @@ from hil.output.json_types import jsonable
 from hil.output.sheets import sheet
 from runtime.errors import InputError
 from runtime.files.output import check_output, refuse_input, replacing
+from runtime.log.columns import FIELDS, FLAGS, SIGNALS, columns, headings
 from runtime.log.reader import LogFile
 
-SIGNALS = {"y": "y", "u": "u", "applied": "u", "demand": "u", "reference": "r"}  # and whose names they bear
-FLAGS = ("lost", "missed", "limited", "skipped", "held")
-FIELDS = ("t", "tick", *SIGNALS, "state", *FLAGS, "time_ns", "wakeup_us", "compute_us", "round_trip_us")
 MAX_MAT_TICKS_BYTES = 1 << 30
 PART_TICKS = 20_000
 
@@ -45,34 +42,15 @@ def check_name(output: str | os.PathLike[str], kind: str) -> None:
         raise InputError(f"{output}: would hold {kind.upper()}, not what its name says; end it in .{kind}")
 
 
-def column_names(signals: Mapping[str, Any]) -> dict[str, list[str]]:
-    """The CSV columns of each signal, without units. y and u keep their own names unless those clash."""
-    taken = Counter([*FIELDS[:2], *FIELDS[7:], *(s["name"].casefold() for key in "yu" for s in signals[key])])
-    return {
-        field: [
-            s["name"] if field == group and taken[s["name"].casefold()] == 1 else f"{field} {s['name']}"
-            for s in signals[group]
-        ]
-        for field, group in SIGNALS.items()
-    }
-
-
-def with_units(names: list[str], signals: list[dict[str, str]]) -> list[str]:
-    return [f"{name} [{s['unit']}]" if s["unit"] else name for name, s in zip(names, signals, strict=True)]
-
-
 def _about(file: LogFile) -> dict[str, str]:
     parts = {"header": file.header, "events": file.events, "summary": file.summary}
     return {name: json.dumps(jsonable(part)) for name, part in parts.items()}
 
 
 def _write_csv(file: LogFile, path: Path) -> None:
-    signals = file.header["signals"]
-    names = {key: with_units(given, signals[SIGNALS[key]]) for key, given in column_names(signals).items()}
-    with sheet(path, [name for field in FIELDS for name in names.get(field, [field])]) as writer:
+    with sheet(path, headings(file.header["signals"])) as writer:
         for part in file.parts(PART_TICKS):
-            columns = [column for field in FIELDS for column in np.atleast_2d(getattr(part, field).T)]
-            writer.writerows(zip(*map(_cells, columns), strict=True))
+            writer.writerows(zip(*map(_cells, columns(part)), strict=True))
 
 
 def _cells(column: Any) -> Any:

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from hil.logs.csv_columns import Columns
 from hil.logs.csv_ticks import read_ticks
-from hil.logs.export import with_units
 from hil.output.sheets import sheet
-from hil.output.thinning import thinned
 from runtime.compensator import Compensator
+from runtime.display.thinning import thinned
 from runtime.errors import InputError
+from runtime.log.columns import with_units
 from runtime.log.layout import MAGIC, Flag, Records
 from runtime.log.limiter import Limiter, was_sent
 from runtime.log.reader import LogFile

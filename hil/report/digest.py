@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.logs.export import FLAGS, SIGNALS
-from hil.output.thinning import extremes
 from runtime.compensator.realisation import Array
+from runtime.display.thinning import extremes
+from runtime.log.columns import FLAGS, SIGNALS
 from runtime.log.reader import Log, LogFile
 
 TIMES = {"wakeup_us": "wake-up lateness", "compute_us": "compute time", "round_trip_us": "round trip"}

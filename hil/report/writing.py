@@ -10,7 +10,6 @@ import jinja2
 import numpy as np
 
 from hil.criteria.trace import signals_in
-from hil.logs.export import SIGNALS
 from hil.output.plotly_js import plotly_js
 from hil.report import tables
 from hil.report.digest import MARKS, TIMES, Digest
@@ -18,6 +17,7 @@ from hil.report.profile import Estimate, estimated_profile
 from hil.targets import z_scales
 from runtime.errors import InputError
 from runtime.files.output import refuse_input, replacing
+from runtime.log.columns import SIGNALS
 from runtime.log.reader import LogFile
 
 POINTS = 100_000  # of all curves together, which keeps the file under 10 MB

@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.emulator.serving.record import EmulatorRecord
-from hil.output.thinning import STRETCHES, extremes
 from hil.output.timing_plot import draw_timing
-from offline_design.plotting import AS_DEVIATIONS, figure, label
+from offline_design.plotting import AS_DEVIATIONS, figure
+from runtime.display.curves import draw_norm
+from runtime.display.thinning import STRETCHES, extremes
+from runtime.log.plots import draw_ticks
 from runtime.log.reader import LogFile
 from runtime.realtime._timing import Histogram
 
@@ -48,18 +50,8 @@ def _plot_signals(path: Path, log: LogFile, record: EmulatorRecord | None) -> No
     about = AS_DEVIATIONS * ("operating_point" in log.header)
     with figure(path, f"{log.header['name']}: closed loop over the link{about}", (9, 7)) as drawing:
         axes = drawing.subplots(3 if record else 2, sharex=True)
-        for panel, group, title in zip(axes, "yu", ("measurement", "command"), strict=False):
-            panel.set_ylabel(title)
-            if thinned:
-                for signal, values in zip(log.header["signals"][group], thinned[group].T, strict=True):
-                    seen = np.isfinite(values)  # a spike between two gaps would not be drawn
-                    panel.plot(thinned["t"][seen], values[seen], label=label(signal["name"], signal["unit"]))
-                missed = thinned["t"][thinned["missed"]]
-                if group == "u" and len(missed):
-                    edge = panel.get_xaxis_transform()
-                    panel.plot(missed, 0 * missed + 0.02, "|", color="black", transform=edge, label="missed")
-                panel.legend(loc="upper right", ncols=4)
+        if thinned:
+            draw_ticks(axes, thinned, log.header["signals"])
         if record:
-            axes[2].plot(record.t, record.norm)
-            axes[2].set(ylabel="plant norm", yscale="log" if record.peak > 0 else "linear")
+            draw_norm(axes[2], record.t, record.norm)
         axes[-1].set_xlabel("t [s]")

@@ -19,9 +19,11 @@ from hil.emulator.faults.port import NEED_REAL_TIME, check_clock
 from hil.emulator.serving.process import EmulatorProcess
 from hil.emulator.serving.record import EmulatorRecord
 from hil.output.console import note_on_terminal
+from hil.output.status_text import ticks_words
 from hil.running.judging import tolerates
 from hil.targets import Target, TargetLike
 from runtime.control.server import ControlServer
+from runtime.display.summary import Summarised, Summary
 from runtime.errors import InputError
 from runtime.log.reader import Log, LogFile, read_log
 from runtime.log.writer import check_destination
@@ -35,8 +37,8 @@ if TYPE_CHECKING:
 DEFAULT_DURATION_S = 10.0
 
 
-@dataclass(frozen=True, eq=False)
-class Result:
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Summarised):
     """What a run leaves: its summary, and the emulator's own record if there was one."""
 
     summary: dict[str, Any]
@@ -48,6 +50,17 @@ class Result:
         if not self.summary["log"]:
             raise InputError("the run was not recorded; give it log=FILE")
         return read_log(self.summary["log"]["path"])
+
+    def _summary(self) -> Summary:
+        ended, norm, log = self.summary, self.summary.get("plant_norm"), self.summary["log"]
+        rows = {
+            "end": f"{ended['stop_reason']}: {ended['message']}",
+            "ticks": ticks_words(ended),
+            "trips": str(ended["trips"] or ""),
+            "plant norm": "peak {peak:.3g}, final {final:.3g} (emulated)".format(**norm) if norm else "",
+            "log": str(log["path"]) if log else "",
+        }
+        return Summary(f"Run: {ended['name']}", rows)
 
 
 class Run:

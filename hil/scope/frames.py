@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hil.output.thinning import extremes
 from hil.scope.feed import Feed, Snapshot
 from hil.targets import z_scales
+from runtime.display.thinning import extremes
 from runtime.loop.handle import history_ticks
 
 BINS = 600

@@ -23,6 +23,10 @@ from offline_design.plantfile.sections.scenario import Scenario
 from offline_design.plantfile.spec import Spec
 from runtime.compensator import Compensator
 from runtime.compensator.limits import Limits
+from runtime.display.axes import Axes, plotted
+from runtime.display.curves import draw_norm, draw_signals
+from runtime.display.frames import time_series
+from runtime.display.summary import Summarised, Summary, listing, signal_rows, with_unit
 from runtime.errors import InputError
 
 MOST_TICKS = 10**8
@@ -60,7 +64,7 @@ class Snapshots:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(Summarised):
     """A row for each tick, evenly thinned past a million, in the user's variables.
 
     `y` is the true output and `measured` what the compensator got (NaN if nothing). `u` is the command that
@@ -117,6 +121,44 @@ class Simulation:
             if error is None
             else {"peak": float(error.max()), "final": float(error[-1])},
         }
+
+    def plot(self, ax: Axes = None) -> Axes:
+        """Draw the outputs, the inputs and the plant norm over time."""
+
+        def draw(panels: list[Axes]) -> None:
+            draw_signals(panels[0], "output", self.t, self.y, self.signals["y"])
+            if len(panels) > 1:
+                draw_signals(panels[1], "input", self.t, self.delivered, self.signals["u"])
+            if len(panels) > 2:
+                draw_norm(panels[2], self.t, self.norm)
+            panels[-1].set_xlabel("t [s]")
+
+        return plotted(ax, draw, f"{self.name}: simulation", (3, 1), (8, 6))
+
+    def to_pandas(self) -> Any:
+        """The ticks as a data frame."""
+        groups = [("", "y", self.y), ("", "u", self.u), ("measured ", "y", self.measured)]
+        groups += [("delivered ", "u", self.delivered), ("reference ", "r", self.r)]
+        groups += [("state ", "xi", self.xi), ("output ", "r", self.outputs)]
+        columns = []
+        for prefix, group, values in groups:
+            names = [with_unit(one["name"], one["unit"]) for one in self.signals.get(group, ())]
+            names += [f"{group}{i + 1}" for i in range(len(names), values.shape[1])]
+            columns += [(prefix + name, column) for name, column in zip(names, values.T, strict=False)]
+        return time_series(self.t, [*columns, ("plant norm", self.norm), ("missed", self.missed)])
+
+    def _summary(self) -> Summary:
+        troubles = [f"{count} {what}" for what, count in self.counts.items() if count and what != "ticks"]
+        rows = {
+            "duration": f"{self.t[-1]:g} s at {self.rate_hz:g} Hz, against the {self.model} model",
+            "plant norm": f"initial {self.norm[0]:.3g}, peak {self.peak:.3g}, final {self.final:.3g}",
+            **signal_rows(self.signals, "y", "u", "r"),
+            "flagged ticks": listing(troubles),
+            "trip": "a run would trip at {:g} s with {}".format(*self.trip) if self.trip else "",
+        }
+        growing = "The plant norm is growing at the end." if self.growth else ""
+        ending = "The plant diverged, so the simulation ended early." if self.diverged else growing
+        return Summary(f"Simulation: {self.name}", rows, ending)
 
 
 def default_duration(spec: Spec | None) -> float:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from hil.emulator.models.chunks import Array
-from hil.output.thinning import thinned
 from hil.simulation.closed_loop import Simulation
 from offline_design.plotting import AS_DEVIATIONS, FAINT, figure, label
+from runtime.display.curves import draw_norm
+from runtime.display.thinning import thinned
 
 FACETS = 32  # of a surface, along z
 MOST_COLUMNS = 6  # of a network's maps
@@ -118,11 +119,11 @@ def _map(axes: Any, result: Simulation, variable: int, values: Array, reach: flo
 
 def _norm(path: Path, title: str, t: Array, norm: Array) -> None:
     with figure(path, title, (9, 3.4)) as drawing:
-        for axes, scale in zip(drawing.subplots(1, 2), ("linear", "log"), strict=True):
-            axes.plot(*thinned(t, norm))
+        linear, logarithmic = drawing.subplots(1, 2)
+        linear.plot(*thinned(t, norm))
+        draw_norm(logarithmic, t, norm)
+        for axes in (linear, logarithmic):
             axes.set(xlabel="t [s]", ylabel="norm")
-            if scale == "log" and (np.isfinite(norm) & (norm > 0)).any():
-                axes.set_yscale("log", nonpositive="mask")
 
 
 def _outputs(path: Path, result: Simulation) -> None:

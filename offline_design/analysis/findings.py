@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, field
-from typing import Any, overload
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from offline_design.analysis.counting.poles import (
     without_idle_aliases,
 )
 from offline_design.analysis.counting.sampled_plant import LinearPlant, WavePlant
+from offline_design.analysis.curves import draw_closed_poles, draw_nyquist, legend_below
 from offline_design.analysis.judge import Judge
 from offline_design.analysis.margins import MAX_GAIN, MAX_SPEED, Margins
 from offline_design.analysis.open_loop import OpenLoop, analyse_open_loop
@@ -24,10 +25,12 @@ from offline_design.plant.response.magnus import Complex
 from offline_design.plantfile.spec import Spec
 from offline_design.rounding import three_digits
 from runtime.compensator import Compensator
+from runtime.display.axes import Axes, plotted
+from runtime.display.summary import Summary
 from runtime.errors import InputError
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Analysis(Verdict):
     """A Verdict, and the rest.
 
@@ -47,7 +50,25 @@ class Analysis(Verdict):
         """Everything but `loop`, with poles as [re, im]."""
         return json_fields(self, without="loop")
 
+    def plot(self, ax: Axes = None, *, kind: Literal["nyquist", "poles"] = "nyquist") -> Axes:
+        """Draw the Nyquist curve or the poles."""
+        if kind not in ("nyquist", "poles"):
+            raise InputError(f'kind: is {kind!r}; give "nyquist" or "poles"')
+
+        def draw(panels: list[Axes]) -> None:
+            if kind == "nyquist":
+                draw_nyquist(panels[0], self.loop, self.sensitivity)
+            else:
+                poles = self.open_loop_unstable_poles, self.closed_loop_poles
+                draw_closed_poles(panels[0], self.loop, *poles, self.fast_decay, self.decay_rate)
+            legend_below(panels[0])
+
+        return plotted(ax, draw, f"{self.loop.controller.compensator.name}: {self.verdict}", size=(6, 5.5))
+
     def __str__(self) -> str:
+        return table(self.reason, self._summary().rows)
+
+    def _summary(self) -> Summary:
         rows = {
             "verdict": self.verdict,
             "open loop": unstable_poles_text(self.open_loop_unstable_count, self.open_loop_unstable_poles),
@@ -74,7 +95,7 @@ class Analysis(Verdict):
             rows["noise gain"] = (
                 f"{noise.rms:.3g} rms, peak {noise.peak:.3g} at {three_digits(noise.peak_hz)} Hz"
             )
-        return table(self.reason, rows)
+        return Summary(f"Analysis: {self.loop.controller.compensator.name}", rows, self.reason)
 
 
 @overload

@@ -10,19 +10,21 @@ from offline_design.analysis.counting.closed_loop import MARGINAL
 from offline_design.analysis.counting.contour import distinct, line, polish, trace
 from offline_design.analysis.counting.poles import open_loop_poles, without_noise
 from offline_design.analysis.counting.sampled_plant import WavePlant
+from offline_design.analysis.curves import draw_open_poles, legend_below
 from offline_design.analysis.judge import Judge
 from offline_design.analysis.text import json_fields, table, unstable_poles_text
 from offline_design.analysis.verdict import Verdict
+from offline_design.plant.network import CYCLES
 from offline_design.plant.response.magnus import Complex
 from offline_design.plantfile.spec import Spec
 from offline_design.rounding import pole_list
 from runtime.compensator import Compensator
+from runtime.display.axes import Axes, plotted
+from runtime.display.summary import Summarised, Summary
 
-CYCLES = 10  # in a round trip, up to which poles are listed
 
-
-@dataclass(frozen=True)
-class OpenLoop:
+@dataclass(frozen=True, repr=False)
+class OpenLoop(Summarised):
     """What `analyse` finds without a compensator. Rates and poles are in 1/s."""
 
     verdict: Literal["stable", "unstable"]
@@ -40,7 +42,19 @@ class OpenLoop:
         """Everything but `spec`, with poles as [re, im]."""
         return json_fields(self, without="spec")
 
+    def plot(self, ax: Axes = None) -> Axes:
+        """Draw the poles, on the Matplotlib axes `ax` or on new ones, and return the axes."""
+
+        def draw(panels: list[Axes]) -> None:
+            draw_open_poles(panels[0], self.poles, self.fast_decay)
+            legend_below(panels[0])
+
+        return plotted(ax, draw, f"{self.spec.name}: poles in open loop", size=(6, 4.5))
+
     def __str__(self) -> str:
+        return table(self.reason, self._summary().rows)
+
+    def _summary(self) -> Summary:
         limit = f"decays at {self.fast_decay:.3g} /s" if self.fast_decay > 0 else "does not decay"
         rows = {
             "open loop": unstable_poles_text(self.open_loop_unstable_count, self.open_loop_unstable_poles),
@@ -51,7 +65,7 @@ class OpenLoop:
             if self.fast_decay == math.inf
             else f"the limit {limit}; reflection gain {self.reflection_gain:.3g}",
         }
-        return table(self.reason, rows)
+        return Summary(f"Open loop: {self.spec.name}", rows, self.reason)
 
 
 class _Thorough(Judge):

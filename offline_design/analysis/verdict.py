@@ -9,6 +9,7 @@ from offline_design.analysis.counting.poles import Slowest
 from offline_design.analysis.uncertainty_set import UncertaintySet
 from offline_design.analysis.worst_case import WorstCase
 from offline_design.rounding import three_digits
+from runtime.display.summary import Summarised, Summary
 
 LINEAR_ONLY = (
     "This verdict is for the linear plant, so it holds only near the operating point; "
@@ -16,8 +17,8 @@ LINEAR_ONLY = (
 )
 
 
-@dataclass(frozen=True)
-class Verdict:
+@dataclass(frozen=True, repr=False)
+class Verdict(Summarised):
     """`decay_rate` is in 1/s, negative for growth. It is None if the verdict is not `certain`."""
 
     verdict: Literal["stable", "unstable", "matched_only"]
@@ -30,6 +31,9 @@ class Verdict:
 
     def __str__(self) -> str:
         return self.reason
+
+    def _summary(self) -> Summary:
+        return Summary(f"Verdict: {self.verdict}", {}, self.reason)
 
     def as_dict(self) -> dict[str, Any]:
         """In JSON's types, as a compensator file stores it."""

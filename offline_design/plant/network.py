@@ -11,10 +11,17 @@ from numpy.typing import ArrayLike, NDArray
 from offline_design.errors import PlantError
 from offline_design.expressions.profiles import Array
 from offline_design.plant.segment import Indices
+from offline_design.plant.signals import Signals, read_labels, read_signals
 from offline_design.plant.structure import Structure
+from runtime.display.axes import Axes
+from runtime.display.curves import bode_plot
+from runtime.display.libraries import library
+from runtime.display.summary import Summarised, Summary, listing, signal_rows
 
 if TYPE_CHECKING:
     from offline_design.plant.response.transfer import Transfer
+
+CYCLES = 10  # in a round trip, up to which poles are listed and the response is drawn
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +53,7 @@ class Line:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Network(Structure):
+class Network(Summarised, Structure):
     """A validated plant of any shape. It has `n_u` inputs, `n_y` measurements and `n_xi` ODE states.
 
     w holds the variables of one line after another. A profile of w runs over 0 <= z <= `length`: the
@@ -97,6 +104,24 @@ class Network(Structure):
         response[log.real == -np.inf] = np.nan
         return response
 
+    @property
+    def signals(self) -> Signals:
+        """The names and units of a plant in physical form, and else numbered names. A Spec has the file's."""
+        origin = self.origin or {}
+        named = read_signals(origin.get("signals", {}))
+        if segments := origin.get("plant", {}).get("segments"):
+            labels = ((line, w) for line, keys in segments.items() for w in read_labels("w", keys["w"]))
+            named["w"] = tuple(w._replace(name=f"{line}.{w.name}") for line, w in labels)
+        return Signals.of(named, y=self.n_y, u=self.n_u, w=self.n_w, xi=self.n_xi)
+
+    def to_frd(self, omega: ArrayLike | None = None) -> Any:
+        """The exact frequency response, for python-control."""
+        return response_data(self, self.signals, omega)
+
+    def plot(self, ax: Axes = None) -> Axes:
+        """Draw the Bode plot of the exact response."""
+        return response_plot(self, self.signals, "plant", ax)
+
     def faster(self, factor: float) -> Self:
         """The same plant with all of Lambda multiplied by `factor`, and so the same impedances."""
         changed = copy.copy(self)
@@ -111,6 +136,55 @@ class Network(Structure):
 
         return Transfer(self, tolerance=1e-9)
 
-    def __repr__(self) -> str:
-        counts = f"n_u={self.n_u}, n_y={self.n_y}, n_xi={self.n_xi}"
-        return f"Network({len(self.lines)} line(s), {self.n} waves, {counts})"
+    def _summary(self) -> Summary:
+        return Summary("Plant", plant_rows(self, self.signals))
+
+
+def plant_rows(plant: Network, signals: Signals) -> dict[str, str]:
+    """What the summary of a plant says."""
+    times = sorted({f"{time:.3g}" for time in plant.transit_times}, key=float)
+    lines = listing(f"{line.name} of length {line.length:g}" for line in plant.lines)
+    return {
+        **({"segments": lines} if plant.lines[0].name else {"length": f"{plant.length:g}"}),
+        **signal_rows(signals.as_dict(), "w", "xi", "u", "y"),
+        "waves": f"{plant.n}, with transit times of {listing(times)} s",
+        "round trip": f"{plant.round_trip:.3g} s",
+    }
+
+
+def bode_frequencies(plant: Network, poles: ArrayLike | None = None) -> Array:
+    """In rad/s, from a decade below the slowest of the `poles`, by default the ODE's, to CYCLES."""
+    sizes = np.abs(np.linalg.eigvals(plant.boundary.F) if poles is None else poles)
+    reach = 1 / plant.round_trip
+    lowest, top = 0.1 * sizes[sizes > 1e-9 * reach].min(initial=reach), 2 * np.pi * CYCLES * reach
+    return np.union1d(np.geomspace(lowest, top, 500), np.linspace(lowest, top, 3000))
+
+
+def response_plot(plant: Network, signals: Signals, name: str, ax: Axes) -> Axes:
+    """The Bode plot of a `plot` method."""
+    omega, names = bode_frequencies(plant), signals.as_dict()
+    response = plant.frequency_response(1j * omega)
+    return bode_plot(ax, f"{name}: frequency response", omega, response, names["y"], names["u"])
+
+
+def response_data(plant: Network, signals: Signals, omega: ArrayLike | None) -> Any:
+    """The exact response as python-control's FrequencyResponseData."""
+    control = library("control")
+    points = np.ravel(bode_frequencies(plant) if omega is None else omega)
+    if not (len(points) and points.dtype.kind in "iuf" and np.isfinite(points).all()):
+        raise PlantError("omega: give one or more real, finite frequencies in rad/s")
+    points = np.unique(points).astype(float)
+    response = plant.frequency_response(1j * points).transpose(1, 2, 0)
+    return control.FrequencyResponseData(response, points, **control_names(signals))
+
+
+def control_names(signals: Signals) -> dict[str, list[str]]:
+    """The names of u and y as python-control takes them: without a dot, and all different."""
+    names: dict[str, list[str]] = {"inputs": [], "outputs": []}
+    for taken, group in zip(names.values(), (signals.u, signals.y), strict=True):
+        for signal in group:
+            name = signal.name.replace(".", "_")
+            while name in taken:
+                name += "_"
+            taken.append(name)
+    return names

@@ -103,9 +103,6 @@ class Plant(Network):
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a Plant cannot be changed; make another with the new {name}")
 
-    def __repr__(self) -> str:
-        return f"Plant(p={self.p}, m={self.m}, n_xi={self.n_xi}, length={self.length:g})"
-
 
 def narrowed(network: Network) -> Network:
     """`network` as a `Plant` if it has that form, and else as it is."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from offline_design.errors import PlantError, brief, located, suggestion
 from runtime.compensator.signals import LABEL
+from runtime.display.summary import with_unit
 
 GROUPS = {"y": "measurement", "u": "input", "w": "distributed variable", "xi": "ODE state"}
 MAX_LABEL = 100
@@ -19,7 +20,7 @@ class Signal(NamedTuple):
 
     @property
     def label(self) -> str:
-        return f"{self.name} [{self.unit}]" if self.unit else self.name
+        return with_unit(self.name, self.unit)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Everything that a plant file says, validated."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from offline_design.errors import PlantError, located, suggestion
 from offline_design.expressions.coefficients import Coefficient, matrix
 from offline_design.expressions.profiles import Array
 from offline_design.expressions.scope import Scope
-from offline_design.plant.network import Network
+from offline_design.plant.network import Network, plant_rows, response_data, response_plot
 from offline_design.plant.nonlinear.linearisation import Linearisation, OperatingPoint
 from offline_design.plant.physical.conversion import Named, define_parameters, lines_of, with_variables
 from offline_design.plant.signals import Signals, read_signals
@@ -30,6 +30,8 @@ from offline_design.plantfile.sections.reference import ReferenceSection
 from offline_design.plantfile.sections.scenario import Scenario
 from offline_design.plantfile.sections.uncertainty import UncertaintySection
 from offline_design.plantfile.tables import Tables
+from runtime.display.axes import Axes
+from runtime.display.summary import Summarised, Summary, listing
 
 SECTIONS: dict[str, type[Section]] = {
     "design": DesignSection,
@@ -44,8 +46,8 @@ _PLANT_TABLES = ("parameters", "signals", "plant", "operating_point")
 _TABLES = (*_PLANT_TABLES, *SECTIONS)
 
 
-@dataclass(frozen=True, eq=False)
-class Spec:
+@dataclass(frozen=True, eq=False, repr=False)
+class Spec(Summarised):
     """A plant with its settings. Make one with `load`, `loads` or `Spec.from_plant`.
 
     `text` and `tables` always rebuild it: `loads(spec.text, tables=spec.tables)`. `source` is the file's
@@ -55,11 +57,11 @@ class Spec:
 
     name: str
     source: str
-    text: str = field(repr=False)
-    tables: dict[str, str] = field(repr=False)
+    text: str
+    tables: dict[str, str]
     parameters: dict[str, float]
     plant: Network
-    signals: Signals = field(repr=False)
+    signals: Signals
     design: DesignSection
     uncertainty: UncertaintySection
     controller: ControllerSection
@@ -67,10 +69,10 @@ class Spec:
     emulator: EmulatorSection
     reference: ReferenceSection
     scenario: Scenario
-    scope: Scope = field(repr=False)
-    initial: tuple[Coefficient, ...] = field(repr=False)  # the profile of each line, along its own z
-    xi0: Array = field(repr=False)
-    linearisation: Linearisation | None = field(default=None, repr=False)
+    scope: Scope
+    initial: tuple[Coefficient, ...]  # the profile of each line, along its own z
+    xi0: Array
+    linearisation: Linearisation | None = None
 
     @property
     def operating_point(self) -> dict[str, dict[str, float]] | None:
@@ -112,6 +114,22 @@ class Spec:
         z_user, _ = part.user_view(z)
         w = profile(z_user + line.edges[segment - line.segments.start])
         return np.asarray(np.linalg.solve(part.user_view(z_user)[1], w[..., None])[..., 0], dtype=float)
+
+    def to_frd(self, omega: ArrayLike | None = None) -> Any:
+        """The exact frequency response, for python-control."""
+        return response_data(self.plant, self.signals, omega)
+
+    def plot(self, ax: Axes = None) -> Axes:
+        """Draw the Bode plot of the exact response."""
+        return response_plot(self.plant, self.signals, self.name, ax)
+
+    def _summary(self) -> Summary:
+        rows = plant_rows(self.plant, self.signals) | {
+            "parameters": listing(f"{name} = {value:.4g}" for name, value in self.parameters.items()),
+            "uncertainty": listing(self.uncertainty.in_words()),
+            "rate": f"{self.loop.rate_hz:g} Hz, with {self.loop.latency_ticks} tick(s) of latency",
+        }
+        return Summary(f"Plant: {self.name}", rows)
 
     def with_(self, **changes: Any) -> "Spec":
         """A validated copy with some keys changed: `spec.with_(loop={"rate_hz": 5000}, parameters={"c": 2})`.

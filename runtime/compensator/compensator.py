@@ -20,6 +20,10 @@ from runtime.compensator.set_point_limits import SetPointLimits
 from runtime.compensator.signals import following_y, named_signals
 from runtime.compensator.state_space import StateSpace, require_state_space
 from runtime.compensator.tracking import Tracking
+from runtime.display.axes import Axes
+from runtime.display.curves import bode_plot
+from runtime.display.libraries import library
+from runtime.display.summary import Summarised, Summary, signal_rows
 from runtime.errors import InputError
 from runtime.files.output import replacing
 
@@ -37,7 +41,7 @@ _HEADER_TYPES: dict[str, Any] = {
 
 
 @dataclass(eq=False, repr=False)
-class Compensator:
+class Compensator(Summarised):
     """Turns the y sampled at tick k into the u that is held from tick k + latency_ticks, for one tick.
 
     >>> gain = Compensator.from_arrays([], [], [], [[-2.0]], rate_hz=1000)
@@ -101,8 +105,16 @@ class Compensator:
         )
         return cls(StateSpace(A, B, C, D, latency=latency_ticks), **keys)
 
-    def __repr__(self) -> str:
-        return f"<Compensator {self.name!r}: {self.realisation}, {self.n_states} states, {self.rate_hz:g} Hz>"
+    def _summary(self) -> Summary:
+        verdict = self.verdict or {}
+        rows = {
+            "verdict": verdict.get("verdict", "none"),
+            "method": str(self.notes.get("method", "backstepping" * ("selection" in self.notes))),
+            "realisation": f"{self.realisation.replace('_', ' ')}, {self.n_states} states",
+            "rate": f"{self.rate_hz:g} Hz, with {self.latency_ticks} tick(s) of latency",
+            **signal_rows(self.signals, "y", "u", "r"),
+        }
+        return Summary(f"Compensator: {self.name}", rows, verdict.get("reason", ""))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.from_bytes, (self.to_bytes(),)
@@ -237,13 +249,15 @@ class Compensator:
     def to_control(self) -> Any:
         """A discrete python-control system from [y; r] to the commanded u, without limits or the latency."""
         matrices = self.state_space("python-control").closed_form()
-        try:
-            import control
-        except ImportError:
-            raise InputError("python-control is not installed; run pip install 'pdeloop[control]'") from None
         inputs = [f"y[{i}]" for i in range(self.n_y)] + [f"r[{i}]" for i in range(self.n_r)]
         outputs = [f"u[{i}]" for i in range(self.n_u)]
-        return control.ss(*matrices, 1 / self.rate_hz, inputs=inputs, outputs=outputs)
+        return library("control").ss(*matrices, 1 / self.rate_hz, inputs=inputs, outputs=outputs)
+
+    def plot(self, ax: Axes = None) -> Axes:
+        """Draw the Bode plot from y to u."""
+        angles = np.pi * np.geomspace(1e-4, 1, 800)
+        response, y, u = self.frequency_response(np.exp(1j * angles)), self.signals["y"], self.signals["u"]
+        return bode_plot(ax, f"{self.name}: compensator", angles * self.rate_hz, response, u, y)
 
     def to_bytes(self) -> bytes:
         """The contents of the compensator file."""

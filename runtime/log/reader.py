@@ -15,11 +15,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from runtime.compensator import Compensator
+from runtime.display.axes import Axes, plotted
+from runtime.display.frames import time_series
+from runtime.display.summary import Summarised, Summary, listing, signal_rows
 from runtime.errors import InputError
 from runtime.log import layout
+from runtime.log.columns import FLAGS, columns, headings
 from runtime.log.layout import Flag, Records
+from runtime.log.plots import draw_ticks
 
 ROTATED_AS = "rotated_as"  # the key of the header that holds the name that a file of a series was given
+SUMMARY_TICKS = 10**6  # whose flags are counted when a log is printed
 
 
 class LogFile:
@@ -179,7 +185,7 @@ class _Flagged:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Log:
+class Log(Summarised):
     """Ticks of a run, a row each. Signals have the shape (ticks, channels)."""
 
     file: LogFile
@@ -194,8 +200,35 @@ class Log:
     def __len__(self) -> int:
         return len(self.records)
 
-    def __repr__(self) -> str:
-        return f"<Log of {len(self)} ticks from {self.file.path}>"
+    def _summary(self) -> Summary:
+        end, span = self.summary, f"{len(self)} at {self.rate_hz:g} Hz"
+        if len(self):
+            span += ", from {:g} s to {:g} s".format(*self.tick[[0, -1]] / self.rate_hz)
+        seen = self.flags[-SUMMARY_TICKS:]
+        counts = {flag: np.count_nonzero(seen & Flag[flag.upper()].value) for flag in FLAGS}
+        flagged = listing(f"{count} {flag}" for flag, count in counts.items() if count) or "none"
+        rows = {
+            "file": str(self.file.path),
+            "ticks": span,
+            "clock": self.header.get("settings", {}).get("clock", ""),
+            **signal_rows(self.header["signals"], "y", "u", "r"),
+            "flagged ticks": flagged + f" among the last {len(seen)}" * (len(seen) < len(self)),
+            "end": f"{end.get('stop_reason')}: {end.get('message')}" if end else "not in this file",
+        }
+        return Summary(f"Log: {self.header['name']}", rows)
+
+    def plot(self, ax: Axes = None) -> Axes:
+        """Draw the measurements and the commands over time."""
+        ticks, signals = (
+            {key: getattr(self, key) for key in ("t", "y", "u", "missed")},
+            self.header["signals"],
+        )
+        return plotted(ax, lambda panels: draw_ticks(panels, ticks, signals), self.header["name"], (2, 1))
+
+    def to_pandas(self) -> Any:
+        """The ticks as a data frame."""
+        (_, t), *rest = zip(headings(self.header["signals"]), columns(self), strict=True)
+        return time_series(t, rest)
 
     @cached_property
     def t(self) -> NDArray[np.float64]:

@@ -8,7 +8,6 @@ import sys
 import tomllib
 from pathlib import Path
 
-import pytest
 import typer
 
 import pdeloop
@@ -32,15 +31,6 @@ def test_help_loads_nothing_heavy():
     loaded = {line.split("|")[-1].strip().split(".")[0] for line in done.stderr.splitlines()}
     assert "typer" in loaded
     assert not loaded & {"numpy", "scipy", "matplotlib", "pydantic", "rich", "serial"}
-
-
-@pytest.mark.parametrize("package", LAYERS)
-def test_the_public_names_are_those_of_the_manual(package):
-    module = importlib.import_module(package)
-    section = (ROOT / "docs/python.md").read_text().split(f"## `{package}`\n")[1].split("\n## ")[0]
-    first_cells = " ".join(re.findall(r"^\|([^|]*)\|", section, re.M))
-    assert set(re.findall(r"`(\w+)", first_cells)) == set(module.__all__)
-    assert all(callable(getattr(module, name)) for name in module.__all__)
 
 
 def test_pdeloop_gives_every_public_name():

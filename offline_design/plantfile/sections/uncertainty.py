@@ -49,6 +49,14 @@ class UncertaintySection(Section):
     def is_used(self) -> bool:
         return bool(self.parameters or self.delay_s or self.wave_speed != (1, 1) or self.gain != (1, 1))
 
+    def in_words(self) -> list[str]:
+        """Each error that is given, with its range."""
+        factors = {"wave speed": self.wave_speed, "gain": self.gain}
+        ranges = {f"{name} times": span for name, span in factors.items() if span != (1, 1)}
+        ranges |= {f"{name} from": span for name, span in self.parameters.items()}
+        words = [f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in ranges.items()]
+        return words + [f"delay up to {self.delay_s:.4g} s"] * bool(self.delay_s)
+
     def check_parameters(self, constants: Mapping[str, float], defined: Mapping[str, Any]) -> None:
         """Refuse a parameter that is not among the file's `constants`."""
         for name in (name for name in self.parameters if name not in constants):

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from runtime.compensator.realisation import Array
+Array = NDArray[np.float64]
 
 STRETCHES = 2000  # of a curve in a still picture
 
