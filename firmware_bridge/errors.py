@@ -2,7 +2,7 @@
 
 
 class LinkError(OSError):
-    """The port cannot be used, or the other side does not answer as it should."""
+    """An `OSError`: the port cannot be used, or the other side does not answer as it should."""
 
 
 class MismatchError(LinkError):

@@ -40,9 +40,32 @@ def locate(target: str | os.PathLike[str]) -> Path:
 
 
 class Target:
-    """A TARGET, from which the Spec, the gains and the compensator are made when first asked for.
+    """What a command's TARGET stands for. Its Spec, gains and compensator are each made on first use.
 
-    `path` is the file that was read, if any, and `source` its name in messages.
+    Parameters
+    ----------
+    target : str, path, Spec, Compensator or Target
+        A plant file, a compensator file, the name of a packaged example, or such an object.
+    rate : float, optional
+        Ticks a second, in place of the plant file's.
+
+    Attributes
+    ----------
+    path : pathlib.Path or None
+        The file that was read.
+    source : str
+        What messages call the target.
+
+    Raises
+    ------
+    InputError
+        If the name is neither a file nor an example.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> pdeloop.Target("heavy_rope", rate=50).spec.loop.rate_hz
+    50.0
     """
 
     def __init__(self, target: TargetLike, rate: float | None = None) -> None:
@@ -154,7 +177,18 @@ class Target:
         )
 
     def with_loop(self, **keys: Any) -> "Target":
-        """The same target, to be designed with these keys of [loop] changed."""
+        """The same target, to be designed with other settings of the loop.
+
+        Parameters
+        ----------
+        **keys
+            Keys of ``[loop]``, such as ``latency_ticks=2``.
+
+        Returns
+        -------
+        Target
+            The changed copy.
+        """
         changed = Target(self)
         changed._changes = (
             self._changes | {"loop": self._changes.get("loop", {}) | keys} if keys else self._changes
@@ -162,7 +196,23 @@ class Target:
         return changed
 
     def with_method(self, method: str) -> "Target":
-        """The same target, to be designed by `method`, also if its file gives a [controller]."""
+        """The same target, to be designed by another method, also if its file gives a ``[controller]``.
+
+        Parameters
+        ----------
+        method : str
+            A ``method`` of ``[design]``, such as ``"backstepping"`` or ``"robust"``.
+
+        Returns
+        -------
+        Target
+            The changed copy.
+
+        Raises
+        ------
+        InputError
+            If the target holds no wave plant.
+        """
         if not self.has_spec:
             raise InputError(f"{self.source}: holds no wave plant to design for; leave --method out")
         changed = Target(self)

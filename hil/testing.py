@@ -23,9 +23,40 @@ def assert_settles(
     until: float | None = None,
     allow_trip: bool = False,
 ) -> None:
-    """From `after` on, `signal` is `within` this much of `target`: by default its set point, or zero.
+    """Assert that a signal stays near its target from some time on.
 
-    The signal is by default y, or the outputs of the set point if one of those is not measured.
+    Parameters
+    ----------
+    log : Log
+        From the fixture ``hil_run``, or from `read_log`.
+    signal : str, optional
+        A channel's name, or a group such as ``"y"``, ``"u"``, ``"true_y"`` or ``"norm"``. The default is y,
+        or the outputs of the set point if one of those is not measured.
+    within : float or sequence of float
+        The greatest distance in the signal's units, for all its channels or for each.
+    after : float
+        The start of the window that is judged, in seconds of the plant's time.
+    target : float or sequence of float, optional
+        The default is the signal's set point, or zero if it has none.
+    until : float, optional
+        The window's end, which is not in it. The default is the end of the run.
+    allow_trip : bool, default False
+        If the loop trips inside the window, judge the ticks before that instead of failing.
+
+    Raises
+    ------
+    AssertionError
+        If it does not hold, or the log cannot show that it does. The message says why.
+    InputError
+        If the call makes no sense.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> lag = pdeloop.linear_plant(([[-1]], [[1]], [[1]], [[0]]), 100, x0=[1])
+    >>> controller = pdeloop.pid(100, kp=4, plant=lag)
+    >>> log = pdeloop.run(controller, clock="lockstep", duration=3, log="lag.pdlog", thread=True).log
+    >>> pdeloop.testing.assert_settles(log, within=0.01, after=2)
     """
     __tracebackhide__ = True
     window = {"after": after, "until": until, "allow_trip": allow_trip}
@@ -42,7 +73,30 @@ def assert_bounded(
     until: float | None = None,
     allow_trip: bool = False,
 ) -> None:
-    """`signal` is never below `low` or above `high`."""
+    """Assert that a signal never passes its bounds.
+
+    Parameters
+    ----------
+    log : Log
+        From the fixture ``hil_run``, or from `read_log`.
+    signal : str, default "y"
+        A channel's name, or a group such as ``"y"``, ``"u"``, ``"true_y"`` or ``"norm"``.
+    low, high : float or sequence of float, optional
+        The bounds in the signal's units, for all its channels or for each. Give either or both.
+    after : float, default 0
+        The start of the window that is judged, in seconds of the plant's time.
+    until : float, optional
+        The window's end, which is not in it. The default is the end of the run.
+    allow_trip : bool, default False
+        If the loop trips inside the window, judge the ticks before that instead of failing.
+
+    Raises
+    ------
+    AssertionError
+        If it does not hold, or the log cannot show that it does. The message says why.
+    InputError
+        If the call makes no sense.
+    """
     __tracebackhide__ = True
     _hold(log, Bounded, signal=signal, low=low, high=high, after=after, until=until, allow_trip=allow_trip)
 
@@ -56,7 +110,30 @@ def assert_missed(
     until: float | None = None,
     allow_trip: bool = False,
 ) -> None:
-    """At most this many ticks were missed, and at most `in_a_row` of them in a row."""
+    """Assert that few ticks were missed.
+
+    Parameters
+    ----------
+    log : Log
+        From the fixture ``hil_run``, or from `read_log`.
+    at_most : int, default 0
+        How many may be missed in all.
+    in_a_row : int, optional
+        How many may be missed in a row.
+    after : float, default 0
+        The start of the window that is judged, in seconds of the plant's time.
+    until : float, optional
+        The window's end, which is not in it. The default is the end of the run.
+    allow_trip : bool, default False
+        If the loop trips inside the window, judge the ticks before that instead of failing.
+
+    Raises
+    ------
+    AssertionError
+        If it does not hold, or the log cannot show that it does. The message says why.
+    InputError
+        If the call makes no sense.
+    """
     __tracebackhide__ = True
     _hold(log, Missed, at_most=at_most, in_a_row=in_a_row, after=after, until=until, allow_trip=allow_trip)
 
@@ -71,7 +148,32 @@ def assert_jitter(
     until: float | None = None,
     allow_trip: bool = False,
 ) -> None:
-    """The `quantile` of one of the loop's times is at most `at_most_us`. A lockstep run fails."""
+    """Assert that a quantile of one of the loop's times is within a limit. A lockstep run fails.
+
+    Parameters
+    ----------
+    log : Log
+        From the fixture ``hil_run``, or from `read_log`.
+    at_most_us : float
+        The limit, in microseconds.
+    quantile : float, default 0.99
+        The quantile that is judged. One stands for the longest time.
+    of : {"wakeup", "compute", "round_trip"}, default "wakeup"
+        Which time.
+    after : float, default 0
+        The start of the window that is judged, in seconds of the plant's time.
+    until : float, optional
+        The window's end, which is not in it. The default is the end of the run.
+    allow_trip : bool, default False
+        If the loop trips inside the window, judge the ticks before that instead of failing.
+
+    Raises
+    ------
+    AssertionError
+        If it does not hold, or the log cannot show that it does. The message says why.
+    InputError
+        If the call makes no sense.
+    """
     __tracebackhide__ = True
     window = {"after": after, "until": until, "allow_trip": allow_trip}
     _hold(log, Jitter, at_most_us=at_most_us, quantile=quantile, of=of, **window)
@@ -80,7 +182,26 @@ def assert_jitter(
 def assert_safe(
     log: Log, *, after: float = 0.0, by: float | None = None, reason: str | Sequence[str] = ()
 ) -> None:
-    """The loop tripped between `after` and `by`, with `reason` or one of several, and the plant is safe."""
+    """Assert that the loop tripped, and that the plant side confirmed its safe state.
+
+    Parameters
+    ----------
+    log : Log
+        From the fixture ``hil_run``, or from `read_log`.
+    after : float, default 0
+        The earliest time of the trip, in seconds of the plant's time.
+    by : float, optional
+        The latest.
+    reason : str or sequence of str, optional
+        The stop reason, or several of which any will do.
+
+    Raises
+    ------
+    AssertionError
+        If it does not hold, or the log cannot show that it does. The message says why.
+    InputError
+        If the call makes no sense.
+    """
     __tracebackhide__ = True
     _hold(log, Safe, after=after, by=by, reason=reason)
 

@@ -8,7 +8,10 @@ from runtime.errors import InputError
 
 
 class PlantError(InputError):
-    """The plant is malformed or outside the method. The message names the file, the key and the fix."""
+    """An `InputError` about a plant, which is malformed or outside the method.
+
+    The message names the file, the key and the fix.
+    """
 
 
 @contextmanager

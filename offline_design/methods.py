@@ -32,10 +32,33 @@ class Design:
 
 
 def discretise(spec: Spec, gains: Gains | None = None) -> Compensator:
-    """The compensator for `spec`, with its set points and its verdict against the exact PDE.
+    """Make the sampled compensator of a plant, with its set points and its verdict on the exact PDE.
 
-    It is the file's [controller] if it has one, and else by the file's `method`. `gains`, which come from
-    `design(spec)`, are taken as backstepping's.
+    It is the file's ``[controller]`` if there is one, and otherwise a design by the file's ``method``.
+
+    Parameters
+    ----------
+    spec : Spec
+        The plant. Its ``[loop]`` gives the rate, the latency and the realisation.
+    gains : Gains, optional
+        Backstepping's gains, from ``design(spec)``. By default they are computed if they are needed.
+
+    Returns
+    -------
+    Compensator
+        An unstable loop raises nothing, so read its `verdict`.
+
+    Raises
+    ------
+    PlantError
+        If the method does not cover the plant, or the gains are for another plant or other poles.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> compensator = pdeloop.discretise(pdeloop.Target("heavy_rope").spec)
+    >>> compensator.verdict["verdict"]
+    'stable'
     """
     return make_design(spec, gains).compensator
 

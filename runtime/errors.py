@@ -2,4 +2,7 @@
 
 
 class InputError(ValueError):
-    """A file, a setting or an argument was refused. The message names the cause and the fix."""
+    """A `ValueError`: a file, a setting or an argument was refused.
+
+    The message names the cause and the fix.
+    """

@@ -30,7 +30,27 @@ STANDARD_BAUDS = (9600, 57600, 115200, 250000, 500000, 1000000, 2000000, 3000000
 def make_terms(
     n_y: int, n_u: int, rate_hz: float, latency_ticks: int, clock: str, watchdog_s: float
 ) -> Terms:
-    """The terms of a session. In lockstep `watchdog_s` is virtual time, and only a long silence is real."""
+    """The terms of a session, which the host and the plant side agree on in their handshake.
+
+    Parameters
+    ----------
+    n_y, n_u : int
+        The numbers of measurements and inputs.
+    rate_hz : float
+        Ticks a second.
+    latency_ticks : int
+        The ticks from a sample until its command is applied.
+    clock : {"lockstep", "host", "board"}
+        What paces the ticks.
+    watchdog_s : float
+        The seconds without a command after which the plant side goes safe. In lockstep they are virtual
+        time, and only a long silence is real.
+
+    Returns
+    -------
+    Terms
+        What `baud_needed` takes.
+    """
     mode = Clock[clock.upper()]
     ticks = min(max(2, math.floor(watchdog_s * rate_hz + 1e-6)), 2**31 - 1)
     wall_s = LOCKSTEP_SILENCE_S if mode == Clock.LOCKSTEP else max(watchdog_s, 2 / rate_hz)
@@ -45,7 +65,24 @@ def tick_bytes(terms: Terms) -> tuple[int, int]:
 
 
 def baud_needed(terms: Terms) -> int:
-    """The least baud rate at which a tick's frames fit in a tick, and its command is back when it is due."""
+    """The least baud rate at which a tick's frames fit in a tick, and its command is back when it is due.
+
+    Parameters
+    ----------
+    terms : Terms
+        From `make_terms`.
+
+    Returns
+    -------
+    int
+        Bits a second, at ten bits a byte. It leaves no room for the delays of an adapter or a PC.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> pdeloop.baud_needed(pdeloop.make_terms(1, 1, 1000, 1, "board", 0.05)) < 1_000_000
+    True
+    """
     out, back = tick_bytes(terms)
     return math.ceil(BITS_PER_BYTE * terms.rate_hz * max(out, back, (out + back) / max(terms.latency, 1)))
 

@@ -34,7 +34,24 @@ Folder = str | os.PathLike[str] | None
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CampaignResult(Summarised):
-    """The cases in order. `resumed` of them came from an earlier run."""
+    """The cases of a campaign, as `run_campaign` gives them.
+
+    Attributes
+    ----------
+    name : str
+        The campaign's name.
+    cases : list of Case
+        In order. Each has ``number``, ``seed``, ``values``, ``outcome``, ``passed``, ``message`` and
+        ``stop_reason``, and by criterion ``met`` and ``figures``.
+    resumed : int
+        How many came from an earlier run.
+    table, map : pathlib.Path or None
+        The CSV file and the picture, if they were written.
+    variables : tuple
+        What was varied. Each has a ``name``.
+    criteria : tuple of str
+        The names of the criteria.
+    """
 
     name: str
     cases: list[Case]
@@ -63,13 +80,35 @@ class CampaignResult(Summarised):
         }
 
     def plot(self, ax: Axes = None) -> Axes:
-        """Draw the map of pass and fail."""
+        """Draw the map of pass and fail, with a panel for each pair of the variables that matter most.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            Axes for the first pair, or for several.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or ndarray of them
+            `ax`, or else the axes of a new figure.
+        """
         from hil.campaigns.pass_map import PassMap
 
         return PassMap(self.name, self.variables, self.cases).plot(ax)
 
     def to_pandas(self) -> Any:
-        """The cases as a data frame."""
+        """The cases as a data frame, with the columns of the campaign's CSV file.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It is indexed by the case's number. A criterion's figure is in the unit of what it judges.
+
+        Raises
+        ------
+        InputError
+            If pandas is not installed.
+        """
         head, rows = table(self.variables, self.criteria, self.cases)
         pandas = library("pandas")
         numbers = pandas.Index([row[0] for row in rows], name=head[0])
@@ -106,9 +145,48 @@ def run_campaign(
     restart: bool = False,
     progress: Callable[[int, int, int], object] | None = None,
 ) -> CampaignResult:
-    """Run the cases that the folder `out` does not have yet, and write the table and the map there.
+    """Design a compensator once, and judge it against many plants and faults.
 
-    Without `out` nothing is written. `progress` is told the cases done, failed and in all.
+    Parameters
+    ----------
+    campaign : str, path or mapping
+        A campaign file, or a dictionary with its keys. There ``target`` may be a Spec or a Compensator.
+    out : str or path, optional
+        The folder of the results. Cases that it holds already are not run again. Without it, nothing is
+        written.
+    workers : int, optional
+        The number of local processes, by default one for each CPU.
+    dask : str, optional
+        The address of a Dask scheduler, to use instead.
+    restart : bool, default False
+        Discard the results that the folder holds.
+    progress : callable, optional
+        It is called with the numbers of cases done, failed and in all.
+
+    Returns
+    -------
+    CampaignResult
+        A case that fails raises nothing.
+
+    Raises
+    ------
+    InputError
+        If the campaign is malformed, or the folder is in use or holds another campaign's results.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> lag = pdeloop.linear_plant(([[-1]], [[1]], [[1]], [[0]]), 100, x0=[1])
+    >>> controller = pdeloop.pid(100, kp=4, plant=lag)
+    >>> result = pdeloop.run_campaign({
+    ...     "target": controller,
+    ...     "duration": 3,
+    ...     "vary": {"factor": [1, 0.01]},
+    ...     "scenario": {"faults": [{"kind": "gain", "factor": "factor"}]},
+    ...     "criteria": [{"kind": "settles", "within": 0.01, "after": 2}],
+    ... }, workers=1)
+    >>> [case.outcome for case in result.cases]
+    ['passed', 'failed']
     """
     if dask is not None and (workers is not None or not dask):
         raise InputError("dask: give the scheduler's address, and leave workers to the cluster")
@@ -179,7 +257,27 @@ def _discard_plots(place: Path) -> None:
 
 
 def rerun_case(campaign: CampaignLike, seed: int, out: str | os.PathLike[str]) -> Rerun:
-    """Run the case with this seed again, and once more over the link to leave a log and plots in `out`."""
+    """Run one case of a campaign again, and once more over the link to leave a log and plots.
+
+    Parameters
+    ----------
+    campaign : str, path or mapping
+        As for `run_campaign`.
+    seed : int
+        The case's seed.
+    out : str or path
+        The folder of the results. The log and the plots go into its ``case-SEED``.
+
+    Returns
+    -------
+    Rerun
+        It has ``case`` as the campaign judges it, ``logged`` as the run does, ``log`` and ``plots``.
+
+    Raises
+    ------
+    InputError
+        If no case has this seed, or the folder holds another campaign's results.
+    """
     from hil.criteria.plots import plot_finding
     from hil.running.runs import run
 

@@ -49,10 +49,32 @@ def export_fmu(
     source_only: bool = False,
     force: bool = False,
 ) -> dict[str, Any]:
-    """Write the "controller" or the "plant" of `target` as an FMI 2.0 co-simulation FMU.
+    """Write a controller or a plant as an FMI 2.0 co-simulation FMU, which needs no Python.
 
-    `states` sizes a state-space controller or the plant's model. With `source_only`, no C compiler is needed.
-    `force` allows it to replace a file that is not an FMU. Returns what `pdeloop fmu --json` prints.
+    Parameters
+    ----------
+    target : str, path, Spec, Compensator or Target
+        What to export, as for `Target`.
+    output : str or path
+        The file to write.
+    role : {"controller", "plant"}, default "controller"
+        Which of the two it holds.
+    states : int, optional
+        The size of a state-space controller, or of the plant's model.
+    source_only : bool, default False
+        Leave out the binary, so that no C compiler is needed.
+    force : bool, default False
+        Replace a file that is not an FMU.
+
+    Returns
+    -------
+    dict
+        What ``pdeloop fmu --json`` prints.
+
+    Raises
+    ------
+    InputError
+        If the target cannot be exported, there is no C compiler, or the output cannot be written.
     """
     if role not in ("controller", "plant"):
         raise InputError(f"--role: is {role!r}; choose controller or plant")

@@ -23,7 +23,28 @@ PART_TICKS = 20_000
 
 
 def export_log(log: str | os.PathLike[str], output: str | os.PathLike[str], kind: str | None = None) -> int:
-    """Write `log` to `output`, as `kind` or else as its suffix says. Returns the number of ticks."""
+    """Write a log in a format that other tools read.
+
+    Parameters
+    ----------
+    log : str or path
+        The log file.
+    output : str or path
+        The file to write.
+    kind : {"csv", "mat", "npz", "mcap"}, optional
+        The format. By default the suffix of `output` names it.
+
+    Returns
+    -------
+    int
+        The number of ticks.
+
+    Raises
+    ------
+    InputError
+        If the log cannot be read, the format is unknown, or the output would replace a file that must be
+        kept.
+    """
     kind = (kind or Path(output).suffix).lower().lstrip(".")
     if kind not in _WRITERS:
         raise InputError(f"{output}: the format {kind!r} is unknown; choose from {', '.join(_WRITERS)}")

@@ -25,7 +25,20 @@ LARGEST = 1e300  # the plotting library overflows beyond this
 
 
 def write_report(logs: Sequence[str | os.PathLike[str]], output: str | os.PathLike[str]) -> None:
-    """Write the report of one log, or the comparison of two."""
+    """Write the report of one log, or the comparison of two, as one HTML file that reads offline.
+
+    Parameters
+    ----------
+    logs : sequence of str or path
+        One or two log files.
+    output : str or path
+        The file to write, which ends in ``.html``.
+
+    Raises
+    ------
+    InputError
+        If a log cannot be read, or the output cannot be written.
+    """
     if isinstance(logs, str | os.PathLike):
         logs = [logs]
     if not 1 <= len(logs) <= 2:

@@ -47,7 +47,7 @@ def _envelopes(log: LogFile) -> dict[str, NDArray[Any]]:
 
 def _plot_signals(path: Path, log: LogFile, record: EmulatorRecord | None) -> None:
     thinned = _envelopes(log)
-    about = AS_DEVIATIONS * ("operating_point" in log.header)
+    about = AS_DEVIATIONS * bool(log.operating_point)
     with figure(path, f"{log.header['name']}: closed loop over the link{about}", (9, 7)) as drawing:
         axes = drawing.subplots(3 if record else 2, sharex=True)
         if thinned:

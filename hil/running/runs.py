@@ -39,7 +39,15 @@ DEFAULT_DURATION_S = 10.0
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Summarised):
-    """What a run leaves: its summary, and the emulator's own record if there was one."""
+    """What a run leaves.
+
+    Attributes
+    ----------
+    summary : dict
+        What ``pdeloop run --json`` prints, such as ``ok``, ``stop_reason`` and ``ticks``.
+    emulator : EmulatorRecord or None
+        The emulator's own record, with ``t``, the true ``y``, ``xi`` and ``norm``. It is None on a port.
+    """
 
     summary: dict[str, Any]
     emulator: EmulatorRecord | None
@@ -56,6 +64,7 @@ class Result(Summarised):
         rows = {
             "end": f"{ended['stop_reason']}: {ended['message']}",
             "ticks": ticks_words(ended),
+            "failure": ended.get("failure", ""),
             "trips": str(ended["trips"] or ""),
             "plant norm": "peak {peak:.3g}, final {final:.3g} (emulated)".format(**norm) if norm else "",
             "log": str(log["path"]) if log else "",
@@ -64,7 +73,18 @@ class Result(Summarised):
 
 
 class Run:
-    """A run that is under way."""
+    """A run that is under way, as `start` gives it.
+
+    Attributes
+    ----------
+    loop : Loop
+        The running loop. Its ``status``, ``arm``, ``disarm``, ``set_reference``, ``swap``, ``wait`` and
+        ``stop`` can be called from any thread.
+    emulator : EmulatorProcess or None
+        The emulator, unless the run is on a port.
+    notes : list of str
+        What the user should know of the scenario.
+    """
 
     def __init__(
         self, loop: Loop, emulator: EmulatorProcess | None, plots: Path | None, keeps_log: bool
@@ -77,7 +97,13 @@ class Run:
         self._result: Result | None = None
 
     def finish(self) -> Result:
-        """Stop the loop if it is still going, and gather the result."""
+        """Stop the loop if it is still going.
+
+        Returns
+        -------
+        Result
+            The same one at every call.
+        """
         if self._result is None:
             summary = dict(self.loop.close(self._hear_emulator))
             self._result = Result(summary, self._record)
@@ -126,12 +152,85 @@ def start(
     control_group: str | int | None = None,
     **options: Any,
 ) -> Iterator[Run]:
-    """Set the loop going, on `port` or against the emulator. Leaving the block stops it.
+    """Set the loop going, on a port or against the emulator. Leaving the ``with`` block stops it.
 
-    `options` are the fields of `Settings`. `scenario`, `seed`, `parameters` and `thread` are those of
-    `EmulatorProcess`; on a port, the scenario's sensor and link faults are injected on the host's side.
-    `control` serves the control socket, at that path or the default one, to this user and `control_group`.
-    A signal stops the loop safely, and is passed on to its usual handler when the block is left.
+    Parameters
+    ----------
+    target : str, path, Spec, Compensator or Target
+        What to run, as for `Target`.
+    port : str or path, optional
+        The serial port of a rig. Without it, an emulator plays the plant.
+    baud : int, default 1000000
+        The port's baud rate.
+    rate : float, optional
+        Ticks a second, in place of the plant file's.
+    duration : float, default 10
+        Seconds of the plant's time, or infinity.
+    plots : str or path, optional
+        A folder for plots of the signals and the timing.
+    scenario : Scenario, sequence of Fault, mapping or path, optional
+        Faults, in place of the plant file's. On a port, sensor and link faults are injected on the host.
+    seed : int, optional
+        Replaces the scenario's seed.
+    parameters : mapping, optional
+        Other values of ``[parameters]`` for the emulated plant alone.
+    thread : bool, default False
+        Serve the emulator from a thread, which starts sooner than a process.
+    emulator_realtime : Realtime, optional
+        What the emulator asks for. The default is the loop's request, on another CPU.
+    pass_signal_on : bool, default True
+        After a signal has stopped the loop safely, pass it to its usual handler when the block is left.
+    control : bool, str or path, default False
+        Serve the control socket, at this path or the default one.
+    control_group : str or int, optional
+        A group that may use the socket, besides this user.
+    **options
+        The loop's settings, which are listed below.
+
+    Other Parameters
+    ----------------
+    clock : {"host", "board", "lockstep"}, default "host"
+        What paces the ticks. In lockstep, time is virtual, and a run repeats to the bit.
+    limits : mapping, optional
+        Safety keys that replace the compensator's own.
+    armed : bool, default True
+        Arm at the start. Otherwise the loop waits, idle, for ``arm``.
+    stay : bool, default False
+        After a trip or a disarm, wait in the safe state instead of ending.
+    log : str or path, optional
+        The log file to write.
+    log_quota : float, optional
+        Rotate the log within this many bytes.
+    realtime : Realtime, optional
+        What the loop asks of the operating system.
+    allow_unstable : bool, default False
+        Arm a real rig although the compensator's verdict is not "stable".
+    check_speed : bool, optional
+        Measure the link first, and refuse it if it does not suit the design. On a port it is the default.
+    signals : bool, default True
+        Stop safely on SIGINT, SIGTERM and SIGHUP.
+
+    Yields
+    ------
+    Run
+        The run, while it goes on.
+
+    Raises
+    ------
+    InputError
+        If the target, a setting or an output is refused.
+    LinkError
+        If the port cannot be used, or the other side does not suit the controller.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> lag = pdeloop.linear_plant(([[-1]], [[1]], [[1]], [[0]]), 100, x0=[1])
+    >>> controller = pdeloop.pid(100, kp=4, plant=lag)
+    >>> with pdeloop.start(controller, clock="lockstep", duration=1, armed=False, thread=True) as running:
+    ...     state = running.loop.status()["state"]
+    >>> state
+    'idle'
     """
     settings = Settings(duration=duration, **{"check_speed": port is not None, **options})
     _check_outputs(settings, plots)
@@ -196,7 +295,36 @@ def start(
 
 
 def run(target: TargetLike, **options: Any) -> Result:
-    """Run to the end, with the options of `start`."""
+    """Run the loop to its end, on a port or against the emulator.
+
+    Parameters
+    ----------
+    target : str, path, Spec, Compensator or Target
+        What to run, as for `Target`.
+    **options
+        Those of `start`, such as ``port``, ``clock``, ``duration``, ``scenario`` and ``log``.
+
+    Returns
+    -------
+    Result
+        A trip raises nothing, so read its ``summary``.
+
+    Raises
+    ------
+    InputError
+        If the target, a setting or an output is refused.
+    LinkError
+        If the port cannot be used, or the other side does not suit the controller.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> lag = pdeloop.linear_plant(([[-1]], [[1]], [[1]], [[0]]), 100, x0=[1])
+    >>> controller = pdeloop.pid(100, kp=4, plant=lag)
+    >>> result = pdeloop.run(controller, clock="lockstep", duration=2, thread=True)
+    >>> result.summary["stop_reason"], result.summary["ticks"]
+    ('done', 200)
+    """
     with start(target, **options) as running:
         running.loop.wait()
     return running.finish()

@@ -23,10 +23,10 @@ from offline_design.plantfile.sections.scenario import Scenario
 from offline_design.plantfile.spec import Spec
 from runtime.compensator import Compensator
 from runtime.compensator.limits import Limits
-from runtime.display.axes import Axes, plotted
+from runtime.display.axes import AS_DEVIATIONS, Axes, plotted
 from runtime.display.curves import draw_norm, draw_signals
 from runtime.display.frames import time_series
-from runtime.display.summary import Summarised, Summary, listing, signal_rows, with_unit
+from runtime.display.summary import Summarised, Summary, listing, operating_row, signal_rows, with_unit
 from runtime.errors import InputError
 
 MOST_TICKS = 10**8
@@ -65,12 +65,47 @@ class Snapshots:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Summarised):
-    """A row for each tick, evenly thinned past a million, in the user's variables.
+    """What `simulate` gives: a row for each tick, evenly thinned past a million, in the user's variables.
 
-    `y` is the true output and `measured` what the compensator got (NaN if nothing). `u` is the command that
-    answers it, within the limits, and `delivered` what the actuator gave over that tick. `xi` is the ODE's
-    state, and `outputs` are those of `reference.outputs`. All are deviations from the `operating_point`, if
-    there is one.
+    Attributes
+    ----------
+    name, model : str
+        The plant's name, and the emulator's model of it.
+    signals : dict
+        The names and units of the channels.
+    t, norm : ndarray, shape ``(rows,)``
+        The time in seconds, and the plant norm.
+    y, measured : ndarray, shape ``(rows, n_y)``
+        The true output, and what the compensator got. The latter is NaN where it got nothing.
+    u, delivered : ndarray, shape ``(rows, n_u)``
+        The command that answers y, within the limits, and what the actuator gave over that tick.
+    r, outputs : ndarray
+        The reference, and the true values of ``reference.outputs``.
+    xi : ndarray
+        The ODE's state.
+    missed : ndarray of bool, shape ``(rows,)``
+        The ticks that were missed.
+    rate_hz : float
+        Ticks a second.
+    snapshots : Snapshots
+        The state at the times ``t`` and places ``z``: ``w`` of the shape (t, z, variable), and ``xi``.
+        ``w_error`` and ``xi_error`` are the state less the observer's, or None without an observer.
+    peak : float
+        The largest plant norm.
+    diverged : bool
+        Whether the norm reached the ceiling, which ended the simulation.
+    growth : Growth or None
+        It is given if the norm is plainly growing at the end.
+    trip : tuple or None
+        The time at which a lockstep run would first trip, and its stop reason.
+    y_outside_at : float or None
+        The time at which y left ``y_min`` to ``y_max``.
+    counts : dict
+        The numbers of ``ticks``, and of those that were ``lost``, ``late``, ``limited`` or ``missed``.
+    operating_point : dict or None
+        If the plant has one, all signals are deviations from it.
+    failure : str
+        The nonlinear term that stopped the plant, which then counts as diverged. It is empty if none did.
     """
 
     name: str
@@ -123,7 +158,18 @@ class Simulation(Summarised):
         }
 
     def plot(self, ax: Axes = None) -> Axes:
-        """Draw the outputs, the inputs and the plant norm over time."""
+        """Draw the true outputs, the delivered inputs and the plant norm over time.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            Up to three axes, which get the panels in that order.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or ndarray of them
+            `ax`, or else the axes of a new figure.
+        """
 
         def draw(panels: list[Axes]) -> None:
             draw_signals(panels[0], "output", self.t, self.y, self.signals["y"])
@@ -133,10 +179,24 @@ class Simulation(Summarised):
                 draw_norm(panels[2], self.t, self.norm)
             panels[-1].set_xlabel("t [s]")
 
-        return plotted(ax, draw, f"{self.name}: simulation", (3, 1), (8, 6))
+        title = f"{self.name}: simulation" + AS_DEVIATIONS * bool(self.operating_point)
+        return plotted(ax, draw, title, (3, 1), (8, 6))
 
     def to_pandas(self) -> Any:
-        """The ticks as a data frame."""
+        """The rows as a data frame, indexed by the time in seconds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of y and u are headed ``name [unit]``. The other signals have ``measured``,
+            ``delivered``, ``reference``, ``state`` or ``output`` before that. The last two columns are
+            ``plant norm`` and ``missed``.
+
+        Raises
+        ------
+        InputError
+            If pandas is not installed.
+        """
         groups = [("", "y", self.y), ("", "u", self.u), ("measured ", "y", self.measured)]
         groups += [("delivered ", "u", self.delivered), ("reference ", "r", self.r)]
         groups += [("state ", "xi", self.xi), ("output ", "r", self.outputs)]
@@ -145,7 +205,9 @@ class Simulation(Summarised):
             names = [with_unit(one["name"], one["unit"]) for one in self.signals.get(group, ())]
             names += [f"{group}{i + 1}" for i in range(len(names), values.shape[1])]
             columns += [(prefix + name, column) for name, column in zip(names, values.T, strict=False)]
-        return time_series(self.t, [*columns, ("plant norm", self.norm), ("missed", self.missed)])
+        return time_series(
+            self.t, [*columns, ("plant norm", self.norm), ("missed", self.missed)], self.operating_point
+        )
 
     def _summary(self) -> Summary:
         troubles = [f"{count} {what}" for what, count in self.counts.items() if count and what != "ticks"]
@@ -153,6 +215,8 @@ class Simulation(Summarised):
             "duration": f"{self.t[-1]:g} s at {self.rate_hz:g} Hz, against the {self.model} model",
             "plant norm": f"initial {self.norm[0]:.3g}, peak {self.peak:.3g}, final {self.final:.3g}",
             **signal_rows(self.signals, "y", "u", "r"),
+            **operating_row(self.operating_point),
+            "failure": self.failure,
             "flagged ticks": listing(troubles),
             "trip": "a run would trip at {:g} s with {}".format(*self.trip) if self.trip else "",
         }
@@ -194,12 +258,55 @@ def simulate(
     ceiling: float = 1e12,
     trips: bool = False,
 ) -> Simulation:
-    """Run from t = 0 to `duration`. Without a spec, the plant is the one that the compensator carries.
+    """Simulate the closed loop in one process, with no port and no clock.
 
-    In `open_loop`, or without a compensator, u stays at `u_safe`. `delay` (seconds), `gain` and `speed` are
-    the errors by which margins are defined: they add the faults DeadTime, Gain and WaveSpeed. The run ends
-    early if the norm grows to `ceiling` times its initial value or what drives it, whichever is larger, and
-    with `trips` where the loop would trip.
+    Parameters
+    ----------
+    spec : Spec or None
+        The plant. None stands for the one that the compensator carries.
+    compensator : Compensator, optional
+        It runs as a copy, from rest. Without it, u stays at ``u_safe``.
+    duration : float, optional
+        Seconds. The default is long enough to see the plant settle.
+    open_loop : bool, default False
+        Keep u at ``u_safe``, although there is a compensator.
+    scenario : Scenario, sequence of Fault, mapping or path, optional
+        Faults, in place of the plant file's.
+    seed : int, optional
+        Replaces the scenario's seed.
+    parameters : mapping, optional
+        Other values of ``[parameters]`` for the plant alone, and not for the design.
+    delay : float, default 0
+        Seconds of unreported delay on all inputs, as in the delay margin.
+    gain, speed : float, default 1
+        Factors on all inputs and on all wave speeds, as in their margins.
+    refine : int, optional
+        Replaces the file's ``emulator.refine``, which makes the plant's grid finer.
+    snapshots : int, default 201
+        How many times the whole state is kept.
+    ceiling : float, default 1e12
+        The simulation ends if the norm grows to this many times its initial value or what drives the
+        plant, whichever is larger.
+    trips : bool, default False
+        End where the loop would trip.
+
+    Returns
+    -------
+    Simulation
+        The signals of every tick.
+
+    Raises
+    ------
+    InputError
+        If the compensator does not fit the plant, a fault is refused, or the duration is out of range.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> rope = pdeloop.Target("heavy_rope")
+    >>> result = pdeloop.simulate(rope.spec, rope.compensator, duration=20)
+    >>> result.final < 0.01 * result.peak
+    True
     """
     spec = spec or spec_of(compensator)
     if spec and refine is not None:

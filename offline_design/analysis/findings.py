@@ -32,9 +32,41 @@ from runtime.errors import InputError
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Analysis(Verdict):
-    """A Verdict, and the rest.
+    """The verdict on a compensator, with its poles, margins and noise gain, as `analyse` finds them.
 
-    Poles are in 1/s. The figures are for the file's own plant, and only a stable loop has the last three.
+    With ``[uncertainty]``, the first seven attributes are for the worst plant that was found in the set.
+    The others are always for the file's own plant. Rates and poles are in 1/s.
+
+    Attributes
+    ----------
+    verdict : {"stable", "unstable", "matched_only"}
+        The last means that the loop is stable only on the compensator's own model of the plant.
+    reason : str
+        The verdict in a sentence.
+    decay_rate : float or None
+        That of the slowest mode, negative for growth. It is None if the verdict is not certain.
+    reflection_gain : float or None
+        The most by which a round trip multiplies a wave of high frequency. It is None without waves.
+    unstable_poles : int or None
+        The number in closed loop. It is None if there are infinitely many, or they could not be counted.
+    certain : bool
+        False if the loop is called unstable only because it could not be shown stable.
+    uncertainty : dict or None
+        The set, and what the search in it found.
+    fast_decay : float or None
+        The decay rate of the high-frequency limit, which no sampled controller changes.
+    open_loop_unstable_count : int or None
+        The plant's poles on or right of the axis. It is None if there are infinitely many.
+    open_loop_unstable_poles : ndarray of complex
+        Those of them below about ten cycles in a round trip.
+    closed_loop_poles : ndarray of complex
+        Some of the slowest, in the upper half-plane.
+    margins : Margins or None
+        For a stable loop, ``delay_s``, and the least and greatest factors ``gain`` and ``wave_speed``.
+    noise_gain : NoiseGain or None
+        For a stable loop, ``rms``, ``peak`` and ``peak_hz`` from noise on y to u.
+    sensitivity : Sensitivity or None
+        For a stable loop, ``peak`` and ``peak_hz`` of :math:`(I - C P)^{-1}`.
     """
 
     fast_decay: float | None  # of the waves that no sampled controller reaches
@@ -47,11 +79,24 @@ class Analysis(Verdict):
     loop: ClosedLoop = field(repr=False, compare=False)
 
     def as_dict(self) -> dict[str, Any]:
-        """Everything but `loop`, with poles as [re, im]."""
+        """The attributes as a dictionary in JSON's types, with each pole as ``[re, im]``."""
         return json_fields(self, without="loop")
 
     def plot(self, ax: Axes = None, *, kind: Literal["nyquist", "poles"] = "nyquist") -> Axes:
-        """Draw the Nyquist curve or the poles."""
+        """Draw the Nyquist curve or the poles of the loop on the file's own plant.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+        kind : {"nyquist", "poles"}, default "nyquist"
+            What to draw. With several inputs, the Nyquist plot shows the eigenvalues of the loop gain.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         if kind not in ("nyquist", "poles"):
             raise InputError(f'kind: is {kind!r}; give "nyquist" or "poles"')
 
@@ -105,10 +150,38 @@ def analyse(spec: Spec, compensator: None = None, *, margins: bool = True) -> Op
 def analyse(
     spec: Spec | None, compensator: Compensator | None = None, *, margins: bool = True
 ) -> Analysis | OpenLoop:
-    """Judge `compensator` against the exact plant of `spec`, or without one, against its own linear plant.
+    """Judge a sampled compensator, with its hold and latency, on the exact plant; or analyse a plant alone.
 
-    The margins take most of the time. `Judge` is quicker for the verdict alone, or for many compensators.
-    Without a compensator, it is the plant alone that is analysed.
+    `Judge` is quicker for the verdict alone, and for many compensators.
+
+    Parameters
+    ----------
+    spec : Spec or None
+        The plant. None stands for the linear plant that the compensator carries.
+    compensator : Compensator, optional
+        Without it, the plant is analysed in open loop.
+    margins : bool, default True
+        Whether to find the margins, which takes most of the time.
+
+    Returns
+    -------
+    Analysis or OpenLoop
+        The latter, for a plant alone, has ``verdict``, ``reason``, ``decay_rate``, ``poles``,
+        ``reflection_gain``, ``round_trip_s`` and ``plot``.
+
+    Raises
+    ------
+    InputError
+        If there is no plant, or its numbers of channels are not the compensator's.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> spec = pdeloop.Spec.from_plant(pdeloop.Plant(Lambda=[1, -1], Q0=0.5, Q1=0.8))
+    >>> pdeloop.analyse(spec).verdict
+    'stable'
+    >>> pdeloop.analyse(spec, pdeloop.pid(20, kp=5), margins=False).verdict
+    'unstable'
     """
     if compensator is None:
         if spec is None:

@@ -44,9 +44,22 @@ _UNDAMPED = 1e-3 * MARGINAL  # decay in a round trip
 
 
 class Judge:
-    """The plant of `spec`, or without one, the state-space plant that each compensator carries.
+    """Judges many compensators on one plant, whose response is computed once.
 
-    The rate and the latency are always the compensator's.
+    The rate and the latency are always the compensator's. Only `verdict` and `worst_case` look at the
+    file's ``[uncertainty]``.
+
+    Parameters
+    ----------
+    spec : Spec or None
+        The plant. None stands for the linear plant that each compensator carries.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> judge = pdeloop.Judge(pdeloop.Spec.from_plant(pdeloop.Plant(Lambda=[1, -1], Q0=0.5, Q1=0.8)))
+    >>> [judge.stable(pdeloop.pid(20, kp=kp)) for kp in (0.1, 5)]
+    [True, False]
     """
 
     _effort = 1.0  # what is spent on the decay rate
@@ -63,23 +76,56 @@ class Judge:
 
     @property
     def reflection_gain(self) -> float | None:
-        """The most by which one round trip can multiply a fast wave."""
+        """The most by which a round trip can multiply a wave of high frequency, or None without waves."""
         return self._limit.reflection_gain if self._limit else None
 
     @property
     def fast_decay(self) -> float:
-        """The decay rate of the waves beyond every sampled controller's reach; negative if they grow."""
+        """The decay rate of the high-frequency limit in 1/s, which no sampled controller changes."""
         return self._limit.decay if self._limit else math.inf
 
     def stable(self, compensator: Compensator) -> bool:
-        """Whether the loop is surely stable, whichever side of a jump a sample reads."""
+        """Whether the loop is surely stable, whichever side of a jump in y a sample reads.
+
+        Parameters
+        ----------
+        compensator : Compensator
+            The controller that closes the loop.
+
+        Returns
+        -------
+        bool
+            False also if the count of unstable poles is in doubt.
+        """
         loop = self.loop(compensator)
         return all(self._count(each).poles == 0 for each in (loop, *loop.sides))
 
     def tolerates(
         self, compensator: Compensator, delay: float = 0, gain: float = 1, speed: float = 1
     ) -> bool:
-        """Whether the loop is surely stable with these errors, as `Margins` defines them."""
+        """Whether the loop is surely stable with these errors together.
+
+        Parameters
+        ----------
+        compensator : Compensator
+            The controller that closes the loop.
+        delay : float, default 0
+            Seconds of delay on all inputs, of which the observer does not know.
+        gain : float, default 1
+            A factor on all inputs.
+        speed : float, default 1
+            A factor on all wave speeds.
+
+        Returns
+        -------
+        bool
+            False also if the count of unstable poles is in doubt.
+
+        Raises
+        ------
+        InputError
+            If the delay is negative, the speed is not positive, or an error is not finite.
+        """
         if not (0 <= delay < math.inf and math.isfinite(gain) and 0 < speed < math.inf):
             raise InputError("the delay must be at least 0, the speed above 0, and all three errors finite")
         if (delay, gain, speed) == (0, 1, 1):
@@ -87,7 +133,22 @@ class Judge:
         return all(map(_holds, self._with_errors(compensator, delay, gain, speed).readings))
 
     def decays(self, compensator: Compensator, rate: float, below: float | None = None) -> bool:
-        """Whether the loop is stable, and every mode (of under `below` rad/s) decays at `rate` or faster."""
+        """Whether the loop is stable, and its modes decay at least at a given rate.
+
+        Parameters
+        ----------
+        compensator : Compensator
+            The controller that closes the loop.
+        rate : float
+            The decay rate, in 1/s.
+        below : float, optional
+            Only modes below this frequency, in rad/s, need decay so fast.
+
+        Returns
+        -------
+        bool
+            Whether they do.
+        """
         loop = self.loop(compensator)
         if not self.stable(compensator):
             return False
@@ -96,7 +157,18 @@ class Judge:
         return loop.count_below(-rate, min(below, loop.nyquist)) == 0
 
     def verdict(self, compensator: Compensator) -> Verdict:
-        """The verdict, its reason and the decay rate. With [uncertainty], it is for the whole set."""
+        """The verdict. With ``[uncertainty]``, it is for the whole set.
+
+        Parameters
+        ----------
+        compensator : Compensator
+            The controller that closes the loop.
+
+        Returns
+        -------
+        Verdict
+            It has the first seven attributes of an `Analysis`.
+        """
         verdict = self._linear_verdict(compensator)
         true = self.plants.spec.linearisation if self.plants else None
         return (
@@ -115,14 +187,36 @@ class Judge:
         return verdict_on_set(other.nominal_verdict(compensator), self.plants, worst)
 
     def worst_case(self, compensator: Compensator) -> WorstCase:
-        """The search behind the verdict on the set."""
+        """The search behind the verdict on the uncertain set.
+
+        Parameters
+        ----------
+        compensator : Compensator
+            The controller that closes the loop.
+
+        Returns
+        -------
+        WorstCase
+            The worst plant that was found, and how many were tried.
+        """
         controller = self.loop(compensator).controller
         assert self.plants
         self._worst = self._worst or worst_case(self.plants, controller)
         return self._worst
 
     def nominal_verdict(self, compensator: Compensator) -> Verdict:
-        """The verdict on the file's own plant."""
+        """The verdict on the file's own plant.
+
+        Parameters
+        ----------
+        compensator : Compensator
+            The controller that closes the loop.
+
+        Returns
+        -------
+        Verdict
+            It has the first seven attributes of an `Analysis`.
+        """
         progress.report("judging the loop on the exact plant")
         loop, gain = self.loop(compensator), self.reflection_gain
         plant = "the exact PDE" if self.plant else "its plant"
@@ -144,15 +238,35 @@ class Judge:
         return Verdict("unstable", reason, found.rate, gain, count.poles)
 
     def slowest(self, compensator: Compensator) -> Slowest | None:
-        """The search behind the verdict's decay rate, where there was one."""
+        """The search behind the nominal decay rate.
+
+        Parameters
+        ----------
+        compensator : Compensator
+            The controller that closes the loop.
+
+        Returns
+        -------
+        Slowest or None
+            The ``rate``, and the ``pole`` if it was found. It is None if the verdict needed no search.
+        """
         self.nominal_verdict(compensator)
         return self._slowest
 
     def margins(self, compensator: Compensator, *, rough: bool = False) -> Margins | None:
-        """The margins, or None unless the loop is stable. They take about a hundred contours.
+        """The largest delay, gain error and wave-speed error that the loop bears, each alone.
 
-        `rough` ones take fifteen: each is the largest of a few round figures up to 10 % that was found to
-        hold.
+        Parameters
+        ----------
+        compensator : Compensator
+            The controller that closes the loop.
+        rough : bool, default False
+            Try only a few round figures up to 10 %. That takes fifteen counts of poles, not a hundred.
+
+        Returns
+        -------
+        Margins or None
+            As in an `Analysis`. It is None unless the loop is stable.
         """
         if not self.stable(compensator):
             return None
@@ -194,7 +308,18 @@ class Judge:
         return Margins(delay, span("gain"), span("speed") if self.plant else None)
 
     def delay_margin(self, compensator: Compensator) -> float:
-        """The extra delay, in seconds, that a stable loop is found to bear."""
+        """The extra delay that a stable loop is found to bear.
+
+        Parameters
+        ----------
+        compensator : Compensator
+            The controller that closes the loop.
+
+        Returns
+        -------
+        float
+            Seconds, or infinity if the search found no limit.
+        """
         plant = self.loop(compensator).plant
         longest = min(10 * max(plant.time, plant.slow_time), 2**14 * plant.period + plant.time)
         return first_failure(
@@ -206,7 +331,18 @@ class Judge:
         )
 
     def loop(self, compensator: Compensator) -> ClosedLoop:
-        """The nominal loop. That of the last compensator is kept, with all that was computed for it."""
+        """The nominal loop. That of the last compensator is kept, with all that was computed for it.
+
+        Parameters
+        ----------
+        compensator : Compensator
+            The controller that closes the loop.
+
+        Returns
+        -------
+        ClosedLoop
+            The sampled plant and the controller, as the analysis uses them.
+        """
         if self._last is None or self._last.controller.compensator is not compensator:
             self._last = ClosedLoop(self._sampled_for(compensator), ControllerResponse(compensator))
             self._counts, self._slowest, self._worst = {}, None, None

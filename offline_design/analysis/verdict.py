@@ -19,7 +19,7 @@ LINEAR_ONLY = (
 
 @dataclass(frozen=True, repr=False)
 class Verdict(Summarised):
-    """`decay_rate` is in 1/s, negative for growth. It is None if the verdict is not `certain`."""
+    """Whether a loop is stable, and why. `Analysis` describes the attributes."""
 
     verdict: Literal["stable", "unstable", "matched_only"]
     reason: str

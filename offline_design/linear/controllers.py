@@ -19,9 +19,26 @@ Input = Literal["y", "error", "y_and_r"]
 
 
 def linear_plant(system: Any, rate_hz: float, *, x0: ArrayLike | None = None) -> DiscretePlant:
-    """`system` as the emulator runs it: sampled exactly, for an input that is held over each tick.
+    """A linear plant as the emulator runs it: sampled exactly, for an input that is held over each tick.
 
-    It is (A, B, C, D), (A, B, C, D, sample time), a SciPy or python-control system, or a MAT file's path.
+    Parameters
+    ----------
+    system : tuple, system or path
+        ``(A, B, C, D)``, ``(A, B, C, D, sample_time)``, a SciPy or python-control system, or a MAT file.
+    rate_hz : float
+        Ticks a second.
+    x0 : array_like, shape ``(states,)``, optional
+        The initial state. The default is rest.
+
+    Returns
+    -------
+    DiscretePlant
+        What `linear_controller` and `pid` take as ``plant``.
+
+    Raises
+    ------
+    InputError
+        If the matrices do not fit each other, or a discrete system has another rate.
     """
     plant = as_system(system).sampled(rate_hz, "zoh")
     n = len(plant.A)
@@ -42,12 +59,43 @@ def linear_controller(
     plant: Any = None,
     **attributes: Any,
 ) -> Compensator:
-    """A compensator whose u is the output of `system` (see `linear_plant`), with no change of sign.
+    """A compensator whose u is the output of a linear system, with no change of sign.
 
-    Its `input` is y, the error r - y, or y and then r, of which the first `n_y` are y. Each tick adds
-    `anti_windup` (limited u - u) to its state. A linear `plant` travels with it, for the emulator.
+    Parameters
+    ----------
+    system : tuple, system or path
+        As for `linear_plant`.
+    rate_hz : float
+        Ticks a second.
+    latency_ticks : int, default 1
+        The ticks from a sample until its command is applied.
+    input : {"y", "error", "y_and_r"}, default "y"
+        What drives the system: y, the error r - y, or y and then r.
+    n_y : int, optional
+        How many of the inputs are y, for ``"y_and_r"``.
+    method : {"tustin", "zoh"}, default "tustin"
+        How a continuous system is sampled.
+    anti_windup : array_like, shape ``(states, n_u)``, optional
+        Each tick adds this matrix, times the limited u less the unlimited one, to the state.
+    plant : optional
+        A linear plant, or a system to make one of. The emulator runs it, and the verdict is on it.
+    **attributes
+        Other parameters of `Compensator`, such as ``name``, ``signals`` and ``limits``.
 
-    >>> integrator = linear_controller(([[0]], [[1]], [[-4]], [[0]]), 1000)
+    Returns
+    -------
+    Compensator
+        It has a verdict if `plant` is given.
+
+    Raises
+    ------
+    InputError
+        If the system is malformed, or does not fit the plant.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> integrator = pdeloop.linear_controller(([[0]], [[1]], [[-4]], [[0]]), 1000)
     >>> integrator.run([[1.0], [1.0]])[:, 0]
     array([-0.002, -0.006])
     """
@@ -79,10 +127,36 @@ def pid(
     filter_time: float | None = None,
     **keys: Any,
 ) -> Compensator:
-    """u = kp (r - y) + ki integral of (r - y) - kd y', with no wind-up. `keys` go to `linear_controller`.
+    r"""A PID controller with anti-windup, whose derivative acts on the filtered measurement.
 
-    A gain is a number, one for each channel, or a matrix. y' is filtered over `filter_time` (five ticks),
-    from the first y on.
+    .. math:: u = k_p\, (r - y) + k_i \int (r - y) \,dt - k_d\, \frac{s}{T_f s + 1}\, y
+
+    Parameters
+    ----------
+    rate_hz : float
+        Ticks a second.
+    kp, ki, kd : array_like, default 0
+        Each is a number, a number for each channel, or a matrix of the shape (n_u, n_y).
+    filter_time : float, optional
+        :math:`T_f` in seconds, by default five ticks. The filter starts at the first y.
+    **keys
+        Other parameters of `linear_controller`, such as ``plant`` and ``limits``.
+
+    Returns
+    -------
+    Compensator
+        The sampled controller.
+
+    Raises
+    ------
+    InputError
+        If the gains' shapes differ, or the rate or the filter's time is not positive.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> pdeloop.pid(100, kp=2).step([0.25], r=[1.0])
+    array([1.5])
     """
     if (plant := keys.get("plant")) is not None and not isinstance(plant, DiscretePlant):
         plant = keys["plant"] = linear_plant(plant, rate_hz)

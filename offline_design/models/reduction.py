@@ -31,7 +31,46 @@ System = tuple[Array, Array, Array]
 
 
 def reduced_model(plant: Network | Spec, order: int, *, bandwidth: float | None = None) -> Any:
-    """A continuous python-control state space of the plant."""
+    r"""A small continuous state-space model of a plant, for python-control.
+
+    A fine Galerkin model is split into the poles that do not decay, which are all kept, and the rest.
+    The rest is balanced with a low-pass weight, and its least important states are set to their steady
+    values. So it stays stable and keeps its steady gain. No finite model has all the modes of a wave
+    plant: compare it with `Plant.to_frd` over the band that you need.
+
+    Parameters
+    ----------
+    plant : Spec, Plant or Network
+        The plant. Its inputs and measurements give the model their names, with ``_`` for a dot.
+    order : int
+        The number of states, from 1 to 100. The model has fewer if more would add nothing.
+    bandwidth : float, optional
+        The corner of the weight, in rad/s. The default is :math:`\pi (r - n_\xi) / (2 T)` for the order
+        :math:`r`, where :math:`T` is the sum of the waves' transit times.
+
+    Returns
+    -------
+    control.StateSpace
+        The model from u to y, in the user's units.
+
+    Raises
+    ------
+    PlantError
+        If the plant has more poles that do not decay than `order`.
+    InputError
+        If python-control is not installed.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> spec = pdeloop.Target("heavy_rope").spec
+    >>> model = pdeloop.reduced_model(spec, 12)
+    >>> model.nstates, model.output_labels
+    (12, ['load_force'])
+    >>> exact = spec.plant.frequency_response(2j)[0, 0, 0]
+    >>> bool(abs(model(2j) / exact - 1) < 0.01)
+    True
+    """
     if not isinstance(plant, Network | Spec):
         raise PlantError(f"plant: is a {type(plant).__name__}; give a Plant or a Spec")
     if not (isinstance(order, Integral) and 1 <= int(order) <= MOST_ORDER):

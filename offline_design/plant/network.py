@@ -66,6 +66,7 @@ class Network(Summarised, Structure):
 
     @property
     def length(self) -> float:
+        """The length of the only line, or 1 for a network, where z is a share of each line's own."""
         return self.lines[0].length if len(self.lines) == 1 else 1.0
 
     @property
@@ -85,12 +86,27 @@ class Network(Summarised, Structure):
         return np.flatnonzero(at_end & ~self.boundary.G.any(axis=1))
 
     def frequency_response(self, s: ArrayLike) -> NDArray[np.complex128]:
-        """The exact transfer matrix from u to y at the points `s`, in 1/s, as (len(s), n_y, n_u).
+        """The exact transfer matrix from u to y, in the user's variables and units.
 
-        It is in the user's variables and units. At a pole it is NaN.
+        Parameters
+        ----------
+        s : array_like of complex
+            Points of the Laplace variable, in 1/s, such as ``1j * omega``.
 
-        >>> from pdeloop import Plant
-        >>> Plant(Lambda=[1, -1], Q0=0.5, Q1=1).frequency_response([0]).real
+        Returns
+        -------
+        ndarray, shape ``(len(s), n_y, n_u)``
+            The response. At a pole it is NaN.
+
+        Raises
+        ------
+        PlantError
+            If a point is not a finite number.
+
+        Examples
+        --------
+        >>> import pdeloop
+        >>> pdeloop.Plant(Lambda=[1, -1], Q0=0.5, Q1=1).frequency_response([0]).real
         array([[[2.]]])
         """
         try:
@@ -115,15 +131,53 @@ class Network(Summarised, Structure):
         return Signals.of(named, y=self.n_y, u=self.n_u, w=self.n_w, xi=self.n_xi)
 
     def to_frd(self, omega: ArrayLike | None = None) -> Any:
-        """The exact frequency response, for python-control."""
+        """The exact frequency response from u to y, for python-control.
+
+        Parameters
+        ----------
+        omega : array_like, optional
+            Frequencies in rad/s, which are sorted. The default is those of `plot`.
+
+        Returns
+        -------
+        control.FrequencyResponseData
+            It carries the signals' names, with ``_`` for a dot.
+
+        Raises
+        ------
+        InputError
+            If a frequency is not real and finite, or python-control is not installed.
+        """
         return response_data(self, self.signals, omega)
 
     def plot(self, ax: Axes = None) -> Axes:
-        """Draw the Bode plot of the exact response."""
+        """Draw the Bode plot of the exact response, up to ten cycles in a round trip.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            One axes for the gain, or two for the gain and the phase.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or ndarray of them
+            `ax`, or else the axes of a new figure.
+        """
         return response_plot(self, self.signals, "plant", ax)
 
     def faster(self, factor: float) -> Self:
-        """The same plant with all of Lambda multiplied by `factor`, and so the same impedances."""
+        """The same plant with other wave speeds, and the same impedances.
+
+        Parameters
+        ----------
+        factor : float
+            What all of Lambda is multiplied by.
+
+        Returns
+        -------
+        Plant
+            A changed copy.
+        """
         changed = copy.copy(self)
         for cached in ("transit_times", "round_trip", "_exact"):
             vars(changed).pop(cached, None)

@@ -25,12 +25,71 @@ from offline_design.plant.structure import BoundarySystem
 
 
 class Plant(Network):
-    """A plant in Riemann form, in the user's order and units. `physical_plant` makes plants of any shape.
+    r"""A plant in Riemann form, in the user's order and units. `physical_plant` makes plants of any shape.
 
-    `Lambda` (n speeds), `A` (n x n) and `C1` (n x n_xi) are arrays, functions of z, or nested lists of
-    numbers, expressions and functions of z. `breaks` lists the z at which such a function jumps or kinks.
+    On :math:`0 \le z \le \ell`, with the actuator at :math:`z = \ell`,
 
-    >>> plant = Plant(Lambda=[2, "-1 - z"], A=[[0, np.sin], [1.5, 0]], Q0=0.5, Q1=0.3)
+    .. math::
+
+        x_t &= \Lambda(z)\, x_z + A(z)\, x + C_1(z)\, \xi, &
+        \dot\xi &= F \xi + B\, x_1(0), \\
+        x_2(0) &= Q_0\, x_1(0) + C_2\, \xi, &
+        x_1(\ell) &= Q_1\, x_2(\ell) + G_u\, u, \\
+        y &= M_y\, x_1(0) + N_y\, \xi.
+
+    Of the n components of x, :math:`x_1` holds the p of positive speed, and :math:`x_2` the m others.
+    A coefficient is an array, a function of z, or nested lists of numbers, expressions and functions of z.
+
+    Parameters
+    ----------
+    Lambda : coefficient, shape ``(n,)``
+        The wave speeds, in units of length per second.
+    Q0 : array_like, shape ``(m, p)``
+        The reflection at the far end, z = 0.
+    Q1 : array_like, shape ``(p, m)``
+        The reflection at the actuator's end.
+    A : coefficient, shape ``(n, n)``, optional
+        The coupling of the waves, in 1/s.
+    C1 : coefficient, shape ``(n, n_xi)``, optional
+        How the ODE drives the waves along the domain.
+    F : array_like, shape ``(n_xi, n_xi)``, optional
+        The ODE's matrix, in 1/s. Without it there is no ODE.
+    B : array_like, shape ``(n_xi, p)``, optional
+        How the arriving waves drive the ODE. It is needed with `F`.
+    C2 : array_like, shape ``(m, n_xi)``, optional
+        How the ODE drives the waves at the far end.
+    G_u, M_y : array_like, shape ``(p, p)``, optional
+        The invertible matrices of the actuator and the sensor. Each defaults to the identity.
+    N_y : array_like, shape ``(p, n_xi)``, optional
+        The ODE's part in the measurement.
+    length : float, default 1
+        The length of the domain.
+    breaks : iterable of float, optional
+        The z at which a function of z jumps or kinks.
+    scope, view : optional
+        For the reader of plant files, which passes the parameters and the user's variables.
+
+    Attributes
+    ----------
+    p, m : int
+        The numbers of positive and negative speeds.
+    positive, negative : ndarray of int
+        Their places in x.
+    A, C1 : callable
+        Each takes the points z, and gives a matrix for each point.
+    Q0, Q1, F, B, C2, G_u, M_y, N_y : ndarray
+        The matrices above, which cannot be changed.
+
+    Raises
+    ------
+    PlantError
+        If a shape does not fit, a speed changes its sign, or `G_u` or `M_y` is singular.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pdeloop
+    >>> plant = pdeloop.Plant(Lambda=[2, "-1 - z"], A=[[0, np.sin], [1.5, 0]], Q0=0.5, Q1=0.3)
     >>> plant.A([0.0, 0.5, 1.0]).shape
     (3, 2, 2)
     """
@@ -90,14 +149,29 @@ class Plant(Network):
 
     @property
     def segment(self) -> Segment:
+        """The plant's only segment."""
         return self.segments[0]
 
     @property
     def speeds(self) -> Coefficient:
+        """The diagonal of Lambda, as a function of z that gives the shape (len(z), n)."""
         return self.segment.speeds
 
     def user_view(self, z_user: ArrayLike) -> tuple[Array, Array]:
-        """(z, T), such that the user's variables at z_user[k] are T[k] @ x(z[k]). T is (len(z), n, n)."""
+        """The change from the Riemann variables to the user's, which is ``w(z_user[k]) = T[k] @ x(z[k])``.
+
+        Parameters
+        ----------
+        z_user : array_like
+            Positions in the user's direction of z.
+
+        Returns
+        -------
+        z : ndarray, shape ``(len(z_user),)``
+            The same positions in the Riemann form's direction.
+        T : ndarray, shape ``(len(z_user), n, n)``
+            The basis at each.
+        """
         return self.segment.user_view(z_user)
 
     def __setattr__(self, name: str, value: object) -> None:

@@ -54,14 +54,17 @@ class Structure:
 
     @property
     def n_xi(self) -> int:
+        """The number of ODE states."""
         return len(self.boundary.F)
 
     @property
     def n_u(self) -> int:
+        """The number of inputs."""
         return int(self.boundary.D.shape[1])
 
     @property
     def n_y(self) -> int:
+        """The number of measurements."""
         return len(self.boundary.D)
 
     @cached_property
@@ -72,6 +75,7 @@ class Structure:
 
     @cached_property
     def transit_times(self) -> Array:
+        """The seconds that each wave takes through its segment."""
         return frozen(np.concatenate([segment.transit_times for segment in self.segments]))
 
     @cached_property

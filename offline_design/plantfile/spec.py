@@ -31,7 +31,7 @@ from offline_design.plantfile.sections.scenario import Scenario
 from offline_design.plantfile.sections.uncertainty import UncertaintySection
 from offline_design.plantfile.tables import Tables
 from runtime.display.axes import Axes
-from runtime.display.summary import Summarised, Summary, listing
+from runtime.display.summary import Summarised, Summary, listing, operating_row
 
 SECTIONS: dict[str, type[Section]] = {
     "design": DesignSection,
@@ -48,11 +48,39 @@ _TABLES = (*_PLANT_TABLES, *SECTIONS)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spec(Summarised):
-    """A plant with its settings. Make one with `load`, `loads` or `Spec.from_plant`.
+    """A plant with its settings: all that a plant file says, validated.
 
-    `text` and `tables` always rebuild it: `loads(spec.text, tables=spec.tables)`. `source` is the file's
-    name, for messages. `parameters` holds those that do not depend on z. If the file has an operating
-    point, `plant` is the linear plant about it.
+    Make one with `load`, `loads` or `Spec.from_plant`, and a changed copy with `Spec.with_`.
+
+    Attributes
+    ----------
+    name : str
+        The plant's name.
+    source : str
+        The file's name, for messages.
+    text : str
+        The plant file. ``loads(spec.text, tables=spec.tables)`` always rebuilds the Spec.
+    tables : dict
+        The text of each CSV table, by name.
+    parameters : dict
+        The values of those parameters that do not depend on z.
+    plant : Plant or Network
+        The model.
+    signals : Signals
+        The tuples ``y``, ``u``, ``w`` and ``xi``, whose entries have a ``name`` and a ``unit``.
+    design, uncertainty, controller, loop, emulator, reference, scenario
+        The sections of the file, with their keys as attributes.
+    xi0 : ndarray, shape ``(n_xi,)``
+        The ODE's initial state.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> spec = pdeloop.Target("heavy_rope").spec
+    >>> spec.signals.y[0].label, spec.loop.rate_hz
+    ('load_force [N]', 100.0)
+    >>> spec.with_(parameters={"mass": 60}).parameters["mass"]
+    60.0
     """
 
     name: str
@@ -76,7 +104,10 @@ class Spec(Summarised):
 
     @property
     def operating_point(self) -> dict[str, dict[str, float]] | None:
-        """The absolute values that the signals deviate from, as {"y": {name: value}, "u": ..., "xi": ...}."""
+        """The absolute values that the signals deviate from, or None if the plant has no operating point.
+
+        They are given by name, under the keys ``"y"``, ``"u"`` and ``"xi"``.
+        """
         return values_of(self.linearisation.point, self.signals) if self.linearisation else None
 
     @property
@@ -86,7 +117,13 @@ class Spec(Summarised):
         return None if own is None or own.is_exact or self.emulator.linear else own
 
     def refuse_nonlinear(self, what: str) -> None:
-        """Refuse to let `what`, which is linear, pass for a plant that is not."""
+        """Raise `PlantError` if the emulated plant is nonlinear, so that nothing linear passes for it.
+
+        Parameters
+        ----------
+        what : str
+            What the message calls the linear thing.
+        """
         if self.nonlinear:
             raise PlantError(
                 f"{what} is linear, and this plant is not; to leave its nonlinear terms out, "
@@ -100,13 +137,37 @@ class Spec(Summarised):
         return {"name": self.name, "signals": signals, "plant_text": self.text, "tables": self.tables}
 
     def w0(self, z: ArrayLike) -> Array:
-        """The initial profile in the user's variables, (len(z), n_w), for z from 0 to the plant's length."""
+        """The initial profile in the user's variables.
+
+        Parameters
+        ----------
+        z : array_like
+            Positions from 0 to the plant's length.
+
+        Returns
+        -------
+        ndarray, shape ``(len(z), n_w)``
+            The value of each variable.
+        """
         points, plant = np.asarray(z, dtype=float).reshape(-1), self.plant
         pairs = zip(self.initial, plant.lines, strict=True)
         return np.hstack([profile(points * (line.length / plant.length)) for profile, line in pairs])
 
     def x0(self, z: ArrayLike, segment: int = 0) -> Array:
-        """The initial profile of one of the plant's segments in its Riemann variables, (len(z), n)."""
+        """The initial profile of one segment in its Riemann variables.
+
+        Parameters
+        ----------
+        z : array_like
+            Positions along the segment, in the Riemann form's direction.
+        segment : int, default 0
+            Its place among the plant's segments.
+
+        Returns
+        -------
+        ndarray, shape ``(len(z), n)``
+            The value of each wave.
+        """
         part, lines = self.plant.segments[segment], self.plant.lines
         profile, line = next(
             pair for pair in zip(self.initial, lines, strict=True) if segment in pair[1].segments
@@ -116,15 +177,43 @@ class Spec(Summarised):
         return np.asarray(np.linalg.solve(part.user_view(z_user)[1], w[..., None])[..., 0], dtype=float)
 
     def to_frd(self, omega: ArrayLike | None = None) -> Any:
-        """The exact frequency response, for python-control."""
+        """The exact frequency response from u to y, for python-control.
+
+        Parameters
+        ----------
+        omega : array_like, optional
+            Frequencies in rad/s, which are sorted. The default is those of `plot`.
+
+        Returns
+        -------
+        control.FrequencyResponseData
+            It carries the signals' names, with ``_`` for a dot.
+
+        Raises
+        ------
+        InputError
+            If a frequency is not real and finite, or python-control is not installed.
+        """
         return response_data(self.plant, self.signals, omega)
 
     def plot(self, ax: Axes = None) -> Axes:
-        """Draw the Bode plot of the exact response."""
+        """Draw the Bode plot of the exact response, up to ten cycles in a round trip.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            One axes for the gain, or two for the gain and the phase.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or ndarray of them
+            `ax`, or else the axes of a new figure.
+        """
         return response_plot(self.plant, self.signals, self.name, ax)
 
     def _summary(self) -> Summary:
         rows = plant_rows(self.plant, self.signals) | {
+            **operating_row(self.operating_point),
             "parameters": listing(f"{name} = {value:.4g}" for name, value in self.parameters.items()),
             "uncertainty": listing(self.uncertainty.in_words()),
             "rate": f"{self.loop.rate_hz:g} Hz, with {self.loop.latency_ticks} tick(s) of latency",
@@ -132,15 +221,39 @@ class Spec(Summarised):
         return Summary(f"Plant: {self.name}", rows)
 
     def with_(self, **changes: Any) -> "Spec":
-        """A validated copy with some keys changed: `spec.with_(loop={"rate_hz": 5000}, parameters={"c": 2})`.
+        """A validated copy with some keys changed.
 
-        The keys of a section are merged, and None removes a key or a section. Only parameters that the
-        file has can be changed.
+        Parameters
+        ----------
+        **changes
+            Sections with their new keys, such as ``loop={"rate_hz": 5000}``. The keys of a section are
+            merged, and None removes a key or a section. Only parameters that the file has can be changed.
+
+        Returns
+        -------
+        Spec
+            The copy.
+
+        Raises
+        ------
+        PlantError
+            If the changed file would be refused.
         """
         return self._changed(changes, None)
 
     def mismatched(self, **changes: Any) -> "Spec":
-        """As `with_`, for a plant that is not as designed: its signals deviate from this operating point."""
+        """A plant that is not as designed, whose signals still deviate from this operating point.
+
+        Parameters
+        ----------
+        **changes
+            As for `Spec.with_`.
+
+        Returns
+        -------
+        Spec
+            The changed copy.
+        """
         own = None if self.emulator.linear or self.emulator.model == "matched" else self.linearisation
         return self._changed(changes, own.point if own else None)
 
@@ -154,9 +267,26 @@ class Spec(Summarised):
 
     @classmethod
     def from_plant(cls, plant: Network, name: str = "plant", **sections: Mapping[str, Any]) -> "Spec":
-        """The Spec of a plant built in Python: `Spec.from_plant(plant, design={"controller_poles": [-1]})`.
+        """The Spec of a plant that was built in Python.
 
-        In its `text`, coefficients that vary in z become finely sampled tables.
+        Parameters
+        ----------
+        plant : Plant or Network
+            The model. In the Spec's `text`, coefficients that vary in z become finely sampled tables.
+        name : str, default "plant"
+            Its name.
+        **sections
+            Other sections of a plant file, such as ``design={"controller_poles": [-1]}``.
+
+        Returns
+        -------
+        Spec
+            The plant with its settings.
+
+        Raises
+        ------
+        PlantError
+            If a section is refused.
         """
         with located(f"{name}: "):
             document, tables = write_plant(plant)

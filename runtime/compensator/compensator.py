@@ -23,7 +23,7 @@ from runtime.compensator.tracking import Tracking
 from runtime.display.axes import Axes
 from runtime.display.curves import bode_plot
 from runtime.display.libraries import library
-from runtime.display.summary import Summarised, Summary, signal_rows
+from runtime.display.summary import Summarised, Summary, operating_row, signal_rows
 from runtime.errors import InputError
 from runtime.files.output import replacing
 
@@ -42,11 +42,56 @@ _HEADER_TYPES: dict[str, Any] = {
 
 @dataclass(eq=False, repr=False)
 class Compensator(Summarised):
-    """Turns the y sampled at tick k into the u that is held from tick k + latency_ticks, for one tick.
+    """A sampled controller, with its running state and all that must travel with it.
 
-    >>> gain = Compensator.from_arrays([], [], [], [[-2.0]], rate_hz=1000)
+    It turns the y of tick k into the u that is held over tick ``k + latency_ticks``. Get one from
+    `discretise`, `pid`, `linear_controller`, `Compensator.from_arrays` or `Compensator.load`.
+    Each parameter is also an attribute.
+
+    Parameters
+    ----------
+    form : StateSpace or DelayLine
+        The realisation. A delay line is a realisation by FIR filters.
+    rate_hz : float
+        Ticks a second.
+    name : str, default "compensator"
+        What logs, plots and messages call it.
+    signals : dict, optional
+        Lists of ``"name [unit]"`` under ``"y"``, ``"u"``, ``"r"``, ``"w"`` and ``"xi"``. In the attribute,
+        each entry is a dictionary with ``name`` and ``unit``.
+    limits : dict, optional
+        The safety keys of ``[loop]``, such as ``u_min`` and ``u_max``.
+    verdict : dict, optional
+        The first seven attributes of an `Analysis`, as the design found them.
+    notes : dict, optional
+        What the design chose, and why.
+    plant_text : str, optional
+        The plant file that it was designed from.
+    tables : dict, optional
+        The text of that file's CSV tables, by name.
+    tracking : Tracking, optional
+        The feedforward and the integrator that follow a set point.
+    schedule : Schedule, optional
+        The reference over time. Without it, the reference is zero.
+    plant_model : DiscretePlant, optional
+        The linear plant that a matched emulator runs.
+    reference_limits : dict, optional
+        ``r_min``, ``r_max`` and ``r_rate_max``.
+
+    Raises
+    ------
+    InputError
+        If the parts do not fit each other, or a limit is refused.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> gain = pdeloop.Compensator.from_arrays([], [], [], [[-2.0]], rate_hz=1000)
     >>> gain.step([0.5])
     array([-1.])
+    >>> gain.save("gain.npz")
+    >>> pdeloop.Compensator.load("gain.npz").rate_hz == 1000
+    True
     """
 
     form: Realisation
@@ -94,7 +139,31 @@ class Compensator(Summarised):
     def from_arrays(
         cls, A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike, *, latency_ticks: int = 1, **keys: Any
     ) -> "Compensator":
-        """The discrete controller x+ = A x + B y, u = C x + D y. Give `rate_hz`, and any other attribute."""
+        r"""A discrete controller from its matrices.
+
+        .. math:: x_{k+1} = A x_k + B y_k, \qquad u_k = C x_k + D y_k
+
+        Parameters
+        ----------
+        A, B, C : array_like
+            Of the shapes (states, states), (states, n_y) and (n_u, states). A static gain has empty ones.
+        D : array_like, shape ``(n_u, n_y)``
+            The feedthrough.
+        latency_ticks : int, default 1
+            The ticks from a sample until its command is applied.
+        **keys
+            ``rate_hz``, and any other parameter of `Compensator`.
+
+        Returns
+        -------
+        Compensator
+            The controller, at rest.
+
+        Raises
+        ------
+        InputError
+            If a shape does not fit, or an entry is not finite.
+        """
         D = checked("D", D, None, None)
         if not np.size(A):
             A, B, C = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
@@ -113,6 +182,7 @@ class Compensator(Summarised):
             "realisation": f"{self.realisation.replace('_', ' ')}, {self.n_states} states",
             "rate": f"{self.rate_hz:g} Hz, with {self.latency_ticks} tick(s) of latency",
             **signal_rows(self.signals, "y", "u", "r"),
+            **operating_row(self.notes.get("operating_point")),
         }
         return Summary(f"Compensator: {self.name}", rows, verdict.get("reason", ""))
 
@@ -126,22 +196,27 @@ class Compensator(Summarised):
 
     @property
     def n_states(self) -> int:
+        """The number of states, with those of the set point's integrator."""
         return self.form.n_states + (len(self.tracking.poles()) if self.tracking else 0)
 
     @property
     def n_y(self) -> int:
+        """The number of measurements."""
         return self.form.n_y
 
     @property
     def n_u(self) -> int:
+        """The number of the plant's inputs."""
         return self.form.n_u
 
     @property
     def n_r(self) -> int:
+        """The number of set points."""
         return (self.tracking or self.form).n_r
 
     @property
     def latency_ticks(self) -> int:
+        """The ticks from a sample until its command is applied."""
         return self.form.latency
 
     @property
@@ -155,10 +230,20 @@ class Compensator(Summarised):
         return TrackingStepper(self.form.stepper(), self.tracking) if self.tracking else self.form.stepper()
 
     def copy(self, **changes: Any) -> "Compensator":
-        """A second compensator, at rest, with the given attributes changed.
+        """A second compensator, at rest.
 
         Unless they are given too, another loop drops the verdict, and another rate the sampled plant.
         References that are named after the measurements take their new names.
+
+        Parameters
+        ----------
+        **changes
+            New values for parameters of `Compensator`.
+
+        Returns
+        -------
+        Compensator
+            The copy.
         """
         loop = changes.keys() & {"form", "rate_hz", "tracking", "plant_model"}
         changed = {key for key in loop if changes[key] != getattr(self, key)}
@@ -180,7 +265,22 @@ class Compensator(Summarised):
     def step(
         self, y: ArrayLike | None, r: ArrayLike | None = None, applied: ArrayLike | None = None
     ) -> Array:
-        """One tick of `run`. A `y` of None is a lost measurement."""
+        """Take one tick of `run`.
+
+        Parameters
+        ----------
+        y : array_like of shape ``(n_y,)``, or None
+            The measurement. None stands for a lost one.
+        r : array_like, shape ``(n_r,)``, optional
+            The reference. The default is the schedule's.
+        applied : array_like, shape ``(n_u,)``, optional
+            The input that the plant really has over this tick.
+
+        Returns
+        -------
+        ndarray, shape ``(n_u,)``
+            The command, within ``u_min`` and ``u_max``.
+        """
         Y = np.full((1, self.n_y), np.nan) if y is None else [y]
         return np.asarray(self.run(Y, reference=r, applied=applied)[0])  # type: ignore[arg-type]
 
@@ -193,12 +293,30 @@ class Compensator(Summarised):
         applied: ArrayLike | None = None,
         commanded: ArrayLike | None = None,
     ) -> Array:
-        """The commands (ticks, n_u), within u_min and u_max, for the measurements `Y` (ticks, n_y).
+        """Compute the commands for a series of measurements, going on from the present state.
 
-        It goes on from the present state. A tick is lost if `lost` marks it or its y is not finite.
-        `reference` is taken as it is, and defaults to the ramped schedule. `applied` is the input really held
-        over each tick (NaN: the queued command). `commanded` is what was really sent; given that, u is
-        returned before any limit.
+        Parameters
+        ----------
+        Y : array_like, shape ``(ticks, n_y)``
+            The measurements. A tick whose y is not finite counts as lost.
+        reference : array_like, shape ``(ticks, n_r)`` or ``(n_r,)``, optional
+            It is taken as it is. The default is the schedule, at no more than ``r_rate_max``.
+        lost : array_like of bool, shape ``(ticks,)``, optional
+            The ticks whose measurement was lost.
+        applied : array_like, shape ``(ticks, n_u)``, optional
+            The input that was really held over each tick. NaN stands for the queued command.
+        commanded : array_like, shape ``(ticks, n_u)``, optional
+            The commands that were really sent. If they are given, u is returned before any limit.
+
+        Returns
+        -------
+        ndarray, shape ``(ticks, n_u)``
+            The commands, within ``u_min`` and ``u_max``.
+
+        Raises
+        ------
+        InputError
+            If a shape does not fit, or a reference or a command is not finite.
         """
         Y = _rows("y", Y, None, self.n_y)
         ticks = len(Y)
@@ -219,12 +337,35 @@ class Compensator(Summarised):
         return U
 
     def estimate(self) -> tuple[Array, Array, Array]:
-        """The places z, and the observer's w (len z, n) and xi for the coming tick. Empty without a model."""
+        """The observer's state for the coming tick, in the user's variables. It is empty without a model.
+
+        Returns
+        -------
+        z : ndarray, shape ``(places,)``
+            Positions along the plant.
+        w : ndarray, shape ``(places, n_w)``
+            The distributed variables there.
+        xi : ndarray, shape ``(n_xi,)``
+            The ODE's state.
+        """
         stepper = self.stepper
         return self.form.estimate(stepper.inner if isinstance(stepper, TrackingStepper) else stepper)
 
     def open_response(self, z: ArrayLike) -> tuple[ComplexArray, ComplexArray]:
-        """H_y and H_u of u = H_y y + H_u u at the points `z`: the loop through the applied input is open."""
+        """The two parts of :math:`u = H_y y + H_u u`, with the loop through the applied input left open.
+
+        Parameters
+        ----------
+        z : array_like of complex
+            Points ``exp(s / rate_hz)``.
+
+        Returns
+        -------
+        H_y : ndarray, shape ``(len(z), n_u, n_y)``
+            The response to the measurement.
+        H_u : ndarray, shape ``(len(z), n_u, n_u)``
+            The response to the controller's own commands.
+        """
         points = np.asarray(z, dtype=complex).ravel()
         response = self.form.response(points)
         H = response[:, : self.n_u]
@@ -237,24 +378,73 @@ class Compensator(Summarised):
         return np.concatenate([self.form.poles(), self.tracking.poles() if self.tracking else []])
 
     def frequency_response(self, z: ArrayLike) -> ComplexArray:
-        """The map from y to the commanded u at the points z = exp(s / rate_hz), as (len z, n_u, n_y)."""
+        """The transfer matrix from y to the commanded u, without the latency.
+
+        Parameters
+        ----------
+        z : array_like of complex
+            Points ``exp(s / rate_hz)``.
+
+        Returns
+        -------
+        ndarray, shape ``(len(z), n_u, n_y)``
+            The response, with that of the set point's integrator.
+        """
         H_y, H_u = self.open_response(z)
         return np.asarray(np.linalg.solve(np.eye(self.n_u) - H_u, H_y), dtype=complex)
 
     def state_space(self, purpose: str = "this") -> StateSpace:
-        """The whole compensator, set points included, as one state space."""
+        """The whole compensator, set points included, as one state space.
+
+        Parameters
+        ----------
+        purpose : str, optional
+            What needs it, for the message of a refusal.
+
+        Returns
+        -------
+        StateSpace
+            The realisation.
+
+        Raises
+        ------
+        InputError
+            If the compensator is a delay line.
+        """
         form = require_state_space(self.form, f"{self.name}: {purpose}")
         return self.tracking.merged(form) if self.tracking else form
 
     def to_control(self) -> Any:
-        """A discrete python-control system from [y; r] to the commanded u, without limits or the latency."""
+        """The compensator as a discrete python-control system, without its limits and its latency.
+
+        Returns
+        -------
+        control.StateSpace
+            The system from y, and then r, to the commanded u.
+
+        Raises
+        ------
+        InputError
+            If the compensator is a delay line, or python-control is not installed.
+        """
         matrices = self.state_space("python-control").closed_form()
         inputs = [f"y[{i}]" for i in range(self.n_y)] + [f"r[{i}]" for i in range(self.n_r)]
         outputs = [f"u[{i}]" for i in range(self.n_u)]
         return library("control").ss(*matrices, 1 / self.rate_hz, inputs=inputs, outputs=outputs)
 
     def plot(self, ax: Axes = None) -> Axes:
-        """Draw the Bode plot from y to u."""
+        """Draw the Bode plot from y to u, over four decades up to the Nyquist frequency.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            One axes for the gain, or two for the gain and the phase.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or ndarray of them
+            `ax`, or else the axes of a new figure.
+        """
         angles = np.pi * np.geomspace(1e-4, 1, 800)
         response, y, u = self.frequency_response(np.exp(1j * angles)), self.signals["y"], self.signals["u"]
         return bode_plot(ax, f"{self.name}: compensator", angles * self.rate_hz, response, u, y)
@@ -277,7 +467,25 @@ class Compensator(Summarised):
 
     @classmethod
     def from_bytes(cls, data: bytes, source: str = "compensator") -> "Compensator":
-        """The compensator in `data`; `source` names it in messages."""
+        """Read a compensator from the contents of its file.
+
+        Parameters
+        ----------
+        data : bytes
+            As `to_bytes` gives them.
+        source : str, optional
+            What messages call them.
+
+        Returns
+        -------
+        Compensator
+            The compensator, at rest.
+
+        Raises
+        ------
+        InputError
+            If the data are damaged, or need a later release.
+        """
         try:
             header, arrays = archive.unpack(data)
         except InputError as error:
@@ -301,7 +509,18 @@ class Compensator(Summarised):
             raise InputError(f"{source}: is damaged ({error}); design it again") from error
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the compensator file. A failure leaves what was at `path`."""
+        """Write the compensator file.
+
+        Parameters
+        ----------
+        path : str or path
+            Its name, usually with the suffix ``.npz``.
+
+        Raises
+        ------
+        InputError
+            If it cannot be written. What was at `path` is then kept.
+        """
         data = self.to_bytes()
         try:
             with replacing(path) as scratch:
@@ -311,7 +530,23 @@ class Compensator(Summarised):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Compensator":
-        """Read a compensator file, or refuse it with an InputError."""
+        """Read a compensator file.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+
+        Returns
+        -------
+        Compensator
+            The compensator, at rest.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read, is damaged, or needs a later release.
+        """
         try:
             if Path(path).stat().st_size > archive.MAX_BYTES:
                 raise InputError(f"{path}: {archive.TOO_LARGE}")

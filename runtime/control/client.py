@@ -26,10 +26,24 @@ class NoAnswerError(LinkError):
 
 
 class Control:
-    """A loop in another process: the one at the socket `path`, or else the only one that is running.
+    """The client of a loop that runs in another process and serves its control socket.
 
-    Each command returns the status once it has been carried out. A refusal raises InputError, and a loop
-    that cannot be reached LinkError. Given the `run` of a status, it addresses that run and no later one.
+    Each command returns the loop's status, as a dictionary, once it has been carried out. A command that
+    the loop refuses raises `InputError`, and a loop that cannot be reached raises `LinkError`.
+
+    Parameters
+    ----------
+    path : str or path, optional
+        The socket. The default is that of the only loop that is running.
+    timeout_s : float, default 10
+        The seconds to wait for an answer.
+    run : str, optional
+        The ``run`` of a status. The client then addresses that run, and no later one.
+
+    Attributes
+    ----------
+    path : pathlib.Path
+        The socket.
     """
 
     def __init__(
@@ -55,7 +69,18 @@ class Control:
         return self._request("stop")
 
     def set_reference(self, values: "ArrayLike | None") -> Status:
-        """Go to this set point from the next tick on. None returns to the compensator's schedule."""
+        """Go to a new set point from the next tick on.
+
+        Parameters
+        ----------
+        values : array_like of shape ``(n_r,)``, or None
+            The set point. None returns to the compensator's schedule.
+
+        Returns
+        -------
+        dict
+            The status.
+        """
         import numpy as np
 
         try:
@@ -65,7 +90,18 @@ class Control:
         return self._request("set", values=numbers)
 
     def swap(self, compensator: "Compensator") -> Status:
-        """Change to `compensator` between two ticks. One that is refused leaves the old one running."""
+        """Change the compensator between two ticks. One that is refused leaves the old one running.
+
+        Parameters
+        ----------
+        compensator : Compensator
+            The new one.
+
+        Returns
+        -------
+        dict
+            The status.
+        """
         return self._request("swap", compensator.to_bytes())
 
     def compensator(self) -> "Compensator":
@@ -77,9 +113,23 @@ class Control:
     def watch(
         self, count: int | None = None, since: int = 0, *, buckets: bool = True
     ) -> tuple[Status, "Records"]:
-        """The status with `events` and `wakeup_buckets`, and the records that `Loop.recent` gives.
+        """The status, and the records of the latest ticks.
 
-        The buckets are most of the loop's work for this, so a frequent caller may do without them.
+        Parameters
+        ----------
+        count : int, optional
+            The most records to fetch. The default is all that the loop keeps.
+        since : int, default 0
+            The first tick that is wanted.
+        buckets : bool, default True
+            Whether to fetch the histogram of wake-up times, which is most of the loop's work for this.
+
+        Returns
+        -------
+        status : dict
+            With ``events`` and ``wakeup_buckets``.
+        records : structured ndarray
+            A row for each tick, as in `Log.records`.
         """
         import numpy as np
 

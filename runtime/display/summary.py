@@ -90,6 +90,12 @@ def signal_rows(signals: Mapping[str, Iterable[Mapping[str, str]]], *groups: str
     }
 
 
+def operating_row(point: Mapping[str, Mapping[str, float]] | None) -> dict[str, str]:
+    """The row that says what the signals deviate from, if they do."""
+    values = [f"{name} = {value:.6g}" for group in (point or {}).values() for name, value in group.items()]
+    return {"deviations from": listing(values)}
+
+
 def _printable(text: str) -> str:
     """One line, with each control character spelled out."""
     cut = text if len(text) <= MOST_CHARACTERS else f"{text[:MOST_CHARACTERS]}..."

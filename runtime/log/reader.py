@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from runtime.compensator import Compensator
-from runtime.display.axes import Axes, plotted
+from runtime.display.axes import AS_DEVIATIONS, Axes, plotted
 from runtime.display.frames import time_series
-from runtime.display.summary import Summarised, Summary, listing, signal_rows
+from runtime.display.summary import Summarised, Summary, listing, operating_row, signal_rows
 from runtime.errors import InputError
 from runtime.log import layout
 from runtime.log.columns import FLAGS, columns, headings
@@ -29,7 +29,29 @@ SUMMARY_TICKS = 10**6  # whose flags are counted when a log is printed
 
 
 class LogFile:
-    """A log on disk. Opening reads all but the ticks, which `read` and `parts` fetch on request."""
+    """A log on disk. Opening it reads all but the ticks, which `read` and `parts` fetch on request.
+
+    ``len(file)`` is the number of ticks. A file that was cut short gives every tick that reached it.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Attributes
+    ----------
+    path : pathlib.Path
+        The file.
+    header : dict
+        The name, the channels, ``settings`` and ``machine``.
+    events : list of dict
+        Each has ``kind``, ``tick``, ``t`` and ``time_ns``.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, is no log, or is damaged.
+    """
 
     header: dict[str, Any]
     events: list[dict[str, Any]]
@@ -59,15 +81,47 @@ class LogFile:
         """Ticks a second."""
         return float(self.header["rate_hz"])
 
+    @property
+    def operating_point(self) -> dict[str, dict[str, float]] | None:
+        """The absolute values that the signals deviate from, or None if the plant has no operating point."""
+        return self.header.get("settings", {}).get("operating_point") or None
+
     def compensator(self, number: int = 0) -> Compensator:
-        """The compensator that ran when the file began, or the one that a `swap` event names."""
+        """A compensator that ran.
+
+        Parameters
+        ----------
+        number : int, default 0
+            Zero for the one with which the file began, or the number that a ``swap`` event gives.
+
+        Returns
+        -------
+        Compensator
+            A copy at rest.
+
+        Raises
+        ------
+        InputError
+            If the file does not hold it.
+        """
         if number >= len(self._compensators):
             raise InputError(f"{self.path}: was cut short before its compensator was written")
         with self._open() as file:
             return Compensator.from_bytes(self._payload(file, self._compensators[number]))
 
     def read(self, start: int | None = None, stop: int | None = None) -> "Log":
-        """The file's records from `start` up to `stop`, counted as in a slice."""
+        """Read some of the file's records, or all.
+
+        Parameters
+        ----------
+        start, stop : int, optional
+            The first record, and the one after the last, counted as in a slice.
+
+        Returns
+        -------
+        Log
+            Those ticks.
+        """
         start, stop, _ = slice(start, stop).indices(len(self))
         records = np.empty(max(stop - start, 0), self._dtype)
         raw, size = records.view(np.uint8), self._dtype.itemsize
@@ -85,14 +139,36 @@ class LogFile:
         return Log(self, records)
 
     def position(self, tick: int) -> int:
-        """How many of the file's records come before `tick`."""
+        """Find a tick among the records.
+
+        Parameters
+        ----------
+        tick : int
+            Its number in the run.
+
+        Returns
+        -------
+        int
+            How many of the file's records come before it.
+        """
         number = bisect_right(self._firsts, tick) - 1
         if number < 0:
             return 0
         return min(self._before[number] + tick - self._firsts[number], self._before[number + 1])
 
     def parts(self, ticks: int = 200_000) -> Iterator["Log"]:
-        """The whole file, at most `ticks` records at a time."""
+        """Read the whole file, a part at a time.
+
+        Parameters
+        ----------
+        ticks : int, default 200000
+            The most records in a part.
+
+        Yields
+        ------
+        Log
+            Each part in turn.
+        """
         if ticks < 1:
             raise InputError(f"a part of {ticks} ticks is empty; ask for 1 or more")
         for start in range(0, len(self), ticks):
@@ -186,7 +262,32 @@ class _Flagged:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Log(Summarised):
-    """Ticks of a run, a row each. Signals have the shape (ticks, channels)."""
+    """The ticks of a run, as `read_log` gives them. ``len(log)`` is their number.
+
+    Attributes
+    ----------
+    file : LogFile
+        The file that they came from.
+    records : structured ndarray, shape ``(ticks,)``
+        The rows as they are stored.
+    tick, time_ns : ndarray of int, shape ``(ticks,)``
+        The tick's number, and its time on the PC's clock.
+    y : ndarray, shape ``(ticks, n_y)``
+        The measurement as the controller saw it.
+    demand, u : ndarray, shape ``(ticks, n_u)``
+        The compensator's output before the limits, and the command after them.
+    applied : ndarray, shape ``(ticks, n_u)``
+        The input that the plant side held over the tick.
+    reference : ndarray, shape ``(ticks, n_r)``
+        The reference that the compensator followed.
+    state : ndarray of int, shape ``(ticks,)``
+        0 for idle, 1 for armed and 2 for safe.
+    lost, missed, limited, skipped, held : ndarray of bool, shape ``(ticks,)``
+        Whether no finite measurement came, the tick was late, a limit changed u, no command was sent,
+        or the plant side held an older command.
+    wakeup_us, compute_us, round_trip_us : ndarray, shape ``(ticks,)``
+        The loop's times, in microseconds.
+    """
 
     file: LogFile
     records: Records
@@ -212,23 +313,47 @@ class Log(Summarised):
             "ticks": span,
             "clock": self.header.get("settings", {}).get("clock", ""),
             **signal_rows(self.header["signals"], "y", "u", "r"),
+            **operating_row(self.file.operating_point),
             "flagged ticks": flagged + f" among the last {len(seen)}" * (len(seen) < len(self)),
             "end": f"{end.get('stop_reason')}: {end.get('message')}" if end else "not in this file",
         }
         return Summary(f"Log: {self.header['name']}", rows)
 
     def plot(self, ax: Axes = None) -> Axes:
-        """Draw the measurements and the commands over time."""
+        """Draw the measurements and the commands over time. A long log is thinned, but keeps its spikes.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            One axes for y, or two for y and u.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or ndarray of them
+            `ax`, or else the axes of a new figure.
+        """
         ticks, signals = (
             {key: getattr(self, key) for key in ("t", "y", "u", "missed")},
             self.header["signals"],
         )
-        return plotted(ax, lambda panels: draw_ticks(panels, ticks, signals), self.header["name"], (2, 1))
+        title = self.header["name"] + AS_DEVIATIONS * bool(self.file.operating_point)
+        return plotted(ax, lambda panels: draw_ticks(panels, ticks, signals), title, (2, 1))
 
     def to_pandas(self) -> Any:
-        """The ticks as a data frame."""
+        """The ticks as a data frame, with the columns of `export_log`'s CSV file.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It is indexed by the time in seconds. A signal's column is headed ``name [unit]``.
+
+        Raises
+        ------
+        InputError
+            If pandas is not installed.
+        """
         (_, t), *rest = zip(headings(self.header["signals"]), columns(self), strict=True)
-        return time_series(t, rest)
+        return time_series(t, rest, self.file.operating_point)
 
     @cached_property
     def t(self) -> NDArray[np.float64]:
@@ -267,5 +392,35 @@ class Log(Summarised):
 
 
 def read_log(path: str | os.PathLike[str], start: int | None = None, stop: int | None = None) -> Log:
-    """Read a log, or its records from `start` up to `stop`. See `LogFile.parts` for a very long one."""
+    """Read a log into memory. `LogFile.parts` suits a very long one.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    start, stop : int, optional
+        The first record, and the one after the last, counted as in a slice.
+
+    Returns
+    -------
+    Log
+        The ticks.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, is no log, or is damaged.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> lag = pdeloop.linear_plant(([[-1]], [[1]], [[1]], [[0]]), 100, x0=[1])
+    >>> controller = pdeloop.pid(100, kp=4, plant=lag)
+    >>> _ = pdeloop.run(controller, clock="lockstep", duration=1, log="lag.pdlog", thread=True)
+    >>> log = pdeloop.read_log("lag.pdlog")
+    >>> log.y.shape
+    (100, 1)
+    >>> float(log.to_pandas()["y1"].iloc[0])
+    1.0
+    """
     return LogFile(path).read(start, stop)

@@ -28,10 +28,21 @@ class Grant(TypedDict):
 
 @dataclass(frozen=True)
 class Realtime:
-    """What to ask for.
+    """What the loop asks of the operating system. A request that is not granted is no error.
 
-    `priority` is the SCHED_FIFO priority, and 0 keeps the ordinary scheduler. `cpu` defaults to the last
-    one allowed. `spin_us` is how long to spin before each deadline; by default the loop calibrates it.
+    Parameters
+    ----------
+    priority : int, default 80
+        The SCHED_FIFO priority, from 1 to 99. Zero keeps the ordinary scheduler.
+    cpu : int, optional
+        The CPU to run on. The default is the last one that is allowed.
+    spin_us : float, optional
+        The microseconds to spin before each deadline. By default the loop calibrates them.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
     """
 
     priority: int = 80
@@ -48,7 +59,7 @@ class Realtime:
 
     @property
     def spin_ns(self) -> int:
-        """`spin_us` as `os_pacer_init` takes it."""
+        """The time to spin in nanoseconds, or -1 if it is to be calibrated."""
         return -1 if self.spin_us is None else round(self.spin_us * 1e3)
 
 

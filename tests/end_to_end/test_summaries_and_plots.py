@@ -166,6 +166,27 @@ def test_the_frame_of_a_campaign_has_a_row_for_each_case(made):
     assert frame["<i> figure"][1] == made["campaign"].cases[0].figures["<i>"]
 
 
+def test_deviations_from_an_operating_point_are_called_so(tmp_path):
+    spec = pdeloop.loads("""
+        signals = { w = ["p", "q"], u = ["supply"], y = ["flow"] }
+        operating_point = { supply = 4 }
+        controller = { kp = 0.1 }
+        loop = { rate_hz = 20 }
+        [plant]
+        Lambda = [[0, -1], [-1, 0]]
+        boundary = ["p(0) = supply", "p(length) = q(length)*abs(q(length))"]
+        sensor = ["flow = q(length)"]
+    """)
+    compensator = pdeloop.discretise(spec)
+    log = pdeloop.run(compensator, clock="lockstep", duration=1, log=tmp_path / "l", thread=True).log
+    simulation = pdeloop.simulate(spec, compensator, 1)
+    for each in (spec, compensator, simulation, log):
+        assert "deviations from  flow = 2, supply = 4" in repr(each)
+    for each in (simulation, log):
+        assert each.to_pandas().attrs["operating_point"]["y"] == {"flow": pytest.approx(2)}
+        assert "as deviations" in each.plot()[0].figure.get_suptitle()
+
+
 @pytest.mark.parametrize("kind", ["log", "simulation", "campaign"])
 def test_without_pandas_the_error_says_what_to_install(made, kind, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)

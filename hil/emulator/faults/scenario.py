@@ -26,10 +26,27 @@ ScenarioLike = Scenario | Fault | Sequence[Fault] | Mapping[str, Any] | str | os
 def read_scenario(
     given: ScenarioLike, plant: Spec | Compensator | None = None, seed: int | None = None
 ) -> Scenario:
-    """The scenario that `given` stands for: itself, faults, a table, or a file with a [scenario] section.
+    """The scenario that an argument stands for.
 
-    None means the plant file's own. A list of faults takes the plant file's seed, and `seed` overrides any.
-    A linear plant has no Spec, so there `plant` is the compensator, which carries its file.
+    Parameters
+    ----------
+    given : Scenario, Fault, sequence of Fault, mapping, path or None
+        A file needs a ``[scenario]`` section. None stands for the plant file's own scenario, and a list of
+        faults takes the plant file's seed.
+    plant : Spec or Compensator, optional
+        It gives the parameters that expressions may use. A linear plant travels in its compensator.
+    seed : int, optional
+        Replaces any other seed.
+
+    Returns
+    -------
+    Scenario
+        The validated faults, and their seed.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or a fault is refused.
     """
     spec, scope = plant if isinstance(plant, Spec) else None, parameter_scope(plant)
     own = spec.scenario if spec else Scenario()

@@ -28,11 +28,38 @@ PATIENCE_S = 60.0
 
 
 class EmulatorProcess:
-    """The emulator for a Spec, or for the plant that a compensator carries, as a context manager.
+    """The emulator on a new pseudo-terminal. As a context manager, it stops when the block is left.
 
-    A host opens `port`; `finish()` stops the emulator and returns its record. That is also saved at
-    `record`, even if the caller is killed. `scenario` and `seed` take the place of the plant file's, and
-    `parameters` changes the emulated plant alone. `thread=True` serves from a thread, which starts sooner.
+    Parameters
+    ----------
+    target : Spec or Compensator
+        The plant, or a compensator that carries one.
+    compensator : Compensator, optional
+        With a Spec, the compensator that will run against it.
+    scenario : Scenario, sequence of Fault, mapping or path, optional
+        Faults, in place of the plant file's.
+    seed : int, optional
+        Replaces the scenario's seed.
+    parameters : mapping, optional
+        Other values of ``[parameters]`` for the plant alone, and not for the design.
+    realtime : Realtime, optional
+        What the emulator asks of the operating system.
+    record : str or path, optional
+        Where its record is saved, even if the caller is killed.
+    thread : bool, default False
+        Serve from a thread, which starts sooner than a process.
+
+    Attributes
+    ----------
+    port : str
+        The path that a host opens.
+    grants : dict
+        The answer to each real-time request.
+
+    Raises
+    ------
+    InputError
+        If there is no plant, or a fault or a parameter is refused.
     """
 
     def __init__(
@@ -63,10 +90,22 @@ class EmulatorProcess:
 
     @property
     def pid(self) -> int:
+        """The id of the process that serves."""
         return self._worker.pid
 
     def finish(self) -> EmulatorRecord:
-        """Stop the emulator and return its record."""
+        """Stop the emulator.
+
+        Returns
+        -------
+        EmulatorRecord
+            Its own record of the last session, with ``t``, the true ``y``, ``applied``, ``xi`` and ``norm``.
+
+        Raises
+        ------
+        LinkError
+            If it was killed or hangs.
+        """
         if self._record is None:
             try:
                 self._worker.stop()

@@ -16,14 +16,39 @@ from runtime.display.summary import Summarised, Summary, listing
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Gains(Summarised):
-    """The gains of the controller and the observer, in the order and units of the plant's Riemann form.
+    r"""The gains of the controller and the observer, in the order and units of the plant's Riemann form.
 
-        G_u u = -Q1 x2(length) - K_xi xi - integral K_x(z) x dz
+    .. math:: G_u u = -Q_1 x_2(\ell) - K_\xi\, \xi - \int_0^\ell K_x(z)\, x(z) \,dz
 
-    `K_x(z)` is (len(z), p, n) and `L(z)` is (len(z), n, p). They are smooth between `breaks`, so split any
-    quadrature there. From `t_c` on, xi follows `controller_matrix`, F - B K. From `t_o` on, its estimate's
-    error follows `observer_matrix`, F - B inv(M_y) N_y - L_xi C_xi, and the error in x is `Gamma(z)` times
-    that error. `physical` has the gains in the user's w, u and y. `notes` are sentences to be read.
+    Attributes
+    ----------
+    K : ndarray, shape ``(p, n_xi)``
+        The gain that places the ODE's poles.
+    K_xi : ndarray, shape ``(p, n_xi)``
+        The feedback of the ODE's state.
+    K_x : callable
+        The distributed feedback. ``K_x(z)`` has the shape (len(z), p, n).
+    L_xi : ndarray, shape ``(n_xi, p)``
+        The observer's gain from the innovation to the ODE.
+    L : callable
+        Its gain to the waves. ``L(z)`` has the shape (len(z), n, p).
+    C_xi : ndarray, shape ``(p, n_xi)``
+        The map from the error in xi to the innovation, once the waves have settled.
+    Gamma : callable
+        From `t_o` on, the error in x is ``Gamma(z)`` times the error in xi.
+    controller_matrix : ndarray, shape ``(n_xi, n_xi)``
+        :math:`F - B K`, which xi follows from `t_c` on.
+    observer_matrix : ndarray, shape ``(n_xi, n_xi)``
+        :math:`F - B M_y^{-1} N_y - L_\xi C_\xi`, which the error in xi follows from `t_o` on.
+    t_c, t_o : float
+        The seconds in which the waves of the controller and of the observer settle.
+    certificate : Certificate
+        An independent check of the gains, with the residuals ``controller`` and ``observer``, their
+        ``tolerance``, and ``passed``.
+    physical : PhysicalGains
+        ``K_end``, ``K_xi``, ``K_x``, ``L_xi``, ``L`` and ``C_xi`` in the user's w, u and y.
+    notes : tuple of str
+        What the design has to say.
     """
 
     K: Array
@@ -45,11 +70,23 @@ class Gains(Summarised):
 
     @property
     def breaks(self) -> Array:
-        """The z inside the domain at which K_x or L jump or kink, sorted."""
+        """The sorted z inside the domain at which `K_x` or `L` jump or kink. Split any quadrature there."""
         return distinct(np.concatenate([self.K_x.mesh.breaks, self.L.mesh.breaks])) * self.L.length
 
     def plot(self, ax: Axes = None) -> Axes:
-        """Draw the distributed gains along z."""
+        """Draw the distributed gains along z, as they act on the user's variables.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            Up to 2 n axes: one for the feedback of each variable, and then one for the observer's gain on
+            each.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or ndarray of them
+            `ax`, or else the axes of a new figure.
+        """
         names = self.certified_on.signals if self.certified_on else None
         n = self.physical.K_x.values.shape[2]
         size = (max(8, 2.6 * n), 5)

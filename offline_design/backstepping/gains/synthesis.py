@@ -50,10 +50,34 @@ class _Observer(NamedTuple):
 
 
 def design(spec: Spec, *, cells: int | None = None) -> Gains:
-    """Designs the gains, and refines the kernels until their certificate meets the tolerance.
+    """Design the backstepping gains, and refine the kernels until the certificate meets its tolerance.
 
-    `cells` fixes the kernels' resolution instead, whatever the certificate then says.
-    Raises PlantError if the plant is outside the method, or if the gains would be useless.
+    Parameters
+    ----------
+    spec : Spec
+        A plant in Riemann form. If it has an ODE, ``[design]`` says where its poles are to go.
+    cells : int, optional
+        A fixed resolution of the kernels, which is kept whatever the certificate then says.
+
+    Returns
+    -------
+    Gains
+        The continuous gains, which `discretise` turns into a compensator.
+
+    Raises
+    ------
+    PlantError
+        If the plant is outside the method, or the gains would be useless.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pdeloop
+    >>> gains = pdeloop.design(pdeloop.Target("heavy_rope").spec)
+    >>> np.linalg.eigvals(gains.controller_matrix).round(3)
+    array([-1.])
+    >>> gains.certificate.passed
+    True
     """
     if not isinstance(spec, Spec):
         raise TypeError(

@@ -52,17 +52,62 @@ def physical_plant(
     parameters: Mapping[str, float] | None = None,
     segments: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Network:
-    """The plant of a physical model. The arguments are the plant file's keys, and take what `Plant` takes.
+    r"""A plant from its equations in physical variables. The arguments are the plant file's keys.
 
-    The result is a `Plant` if the model has the Riemann form.
+    .. math:: w_t = \Lambda(z)\, w_z + A(z)\, w + C_1(z)\, \xi
 
-    >>> physical_plant(
-    ...     signals={"w": ["v [V]", "i [A]"], "u": ["source [V]"]},
+    Parameters
+    ----------
+    signals : mapping
+        Lists of ``"name [unit]"`` under the keys ``"w"``, ``"u"``, ``"xi"`` and ``"y"``.
+    Lambda : coefficient, shape ``(n, n)``
+        A matrix whose eigenvalues, the wave speeds, are real and not zero. It is given as for `Plant`.
+    boundary : sequence of str
+        A linear equation for each wave that enters a segment, such as ``"v(0) = source"``.
+    sensor : sequence of str
+        A linear expression for each measurement.
+    ode : sequence of str, optional
+        An equation for each ODE state, such as ``"C*charge' = i(length)"``.
+    A : coefficient, shape ``(n, n)``, optional
+        The coupling and the losses.
+    C1 : coefficient, shape ``(n, n_xi)``, optional
+        How the ODE drives w along the domain.
+    length : float, default 1
+        The length of the domain.
+    breaks : iterable of float, optional
+        The z at which a function of z jumps or kinks.
+    parameters : mapping, optional
+        Named values for the expressions.
+    segments : mapping, optional
+        For a network, each segment's own ``w``, ``length``, ``Lambda``, ``A`` and ``C1``, by its name.
+
+    Returns
+    -------
+    Plant or Network
+        A `Plant` if the model has the Riemann form. Any other plant lacks that form's matrices, but has
+        the same sizes, `frequency_response`, `to_frd` and `plot`.
+
+    Raises
+    ------
+    PlantError
+        If an equation is malformed, or the boundary conditions do not determine the entering waves.
+
+    Examples
+    --------
+    >>> import pdeloop
+    >>> pdeloop.physical_plant(
+    ...     signals={"w": ["v [V]", "i [A]"], "u": ["source [V]"], "y": ["load [V]"]},
     ...     Lambda=[[0, -4.0], [-1.0, 0]],
     ...     boundary=["v(0) = source", "v(length) = 50*i(length)"],
-    ...     sensor=["v(length)"],
+    ...     sensor=["load = v(length)"],
     ... )
-    Plant(p=1, m=1, n_xi=0, length=1)
+    Plant
+      length        1
+      variables     v [V], i [A]
+      inputs        source [V]
+      measurements  load [V]
+      waves         2, with transit times of 0.5 s
+      round trip    1 s
     """
     keys: dict[str, Any] = {
         "boundary": boundary,

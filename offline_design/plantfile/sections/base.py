@@ -105,14 +105,40 @@ class Section(BaseModel):
 
     @classmethod
     def read(cls, name: str, given: object, scope: Scope | None = None) -> Self:
-        """Validate the table `given`. A refusal is a PlantError that starts with `name` and the key."""
+        """Validate a table of a plant file.
+
+        Parameters
+        ----------
+        name : str
+            The table's name, with which a refusal starts.
+        given : mapping
+            Its keys.
+        scope : Scope, optional
+            The parameters that its expressions may use.
+
+        Returns
+        -------
+        Self
+            The section.
+
+        Raises
+        ------
+        PlantError
+            If a key is refused.
+        """
         try:
             return cls.model_validate(given, context=scope)
         except ValidationError as error:
             raise PlantError(_sentence(name, error.errors()[0])) from None
 
     def check(self, plant: Network) -> None:
-        """Hold the section against the plant. Raise PlantError("key: cause; fix")."""
+        """Check that the section fits a plant, and raise `PlantError` if it does not.
+
+        Parameters
+        ----------
+        plant : Plant or Network
+            The file's plant.
+        """
 
 
 def _sentence(name: str, error: ErrorDetails) -> str:

@@ -33,7 +33,17 @@ Probability = Annotated[Number, Field(ge=0, le=1)]
 
 
 class Fault(Section):
-    """Acts from `start` until just before `end`, in seconds of the plant's time."""
+    """The base of all faults, which act over a window of the plant's time.
+
+    Parameters
+    ----------
+    kind : str
+        Its name in a plant file. Each subclass sets its own.
+    start : float, default 0
+        The time from which it acts, in seconds.
+    end : float, optional
+        The time just before which it stops. The default is never.
+    """
 
     place: ClassVar[str]
     kind: str
@@ -55,35 +65,83 @@ class SensorFault(Fault):
 
 
 class Noise(SensorFault):
-    """Adds white Gaussian noise."""
+    """A sensor adds white Gaussian noise.
+
+    Parameters
+    ----------
+    std : float or sequence of float
+        The standard deviation in the units of y, for all the channels or for each.
+    channels : int, str or sequence of them, optional
+        Names, or numbers counted from 1. The default is all channels.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["noise"] = "noise"
     std: Sizes
 
 
 class Bias(SensorFault):
-    """Adds a constant."""
+    """A sensor adds a constant.
+
+    Parameters
+    ----------
+    value : float or sequence of float
+        The offset in the units of y, for all the channels or for each.
+    channels : int, str or sequence of them, optional
+        Names, or numbers counted from 1. The default is all channels.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["bias"] = "bias"
     value: Vector
 
 
 class Quantisation(SensorFault):
-    """Rounds to the nearest multiple of `step`, unless that is zero."""
+    """A sensor rounds to the nearest multiple of `step`, unless that is zero.
+
+    Parameters
+    ----------
+    step : float or sequence of float
+        The resolution in the units of y, for all the channels or for each.
+    channels : int, str or sequence of them, optional
+        Names, or numbers counted from 1. The default is all channels.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["quantisation"] = "quantisation"
     step: Sizes
 
 
 class Stuck(SensorFault):
-    """Reads `value`, or else keeps the last reading before `start`."""
+    """A sensor reads `value`, or else keeps its last reading before `start`.
+
+    Parameters
+    ----------
+    value : float or sequence of float, optional
+        The reading, for all the channels or for each.
+    channels : int, str or sequence of them, optional
+        Names, or numbers counted from 1. The default is all channels.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["stuck"] = "stuck"
     value: Vector | None = None
 
 
 class Dropout(Fault):
-    """The sensor gives no sample at a tick."""
+    """The sensor gives no sample at a tick.
+
+    Parameters
+    ----------
+    probability : float, default 1
+        The chance at each tick.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     place = "sensor"
     kind: Literal["dropout"] = "dropout"
@@ -99,7 +157,19 @@ class ActuatorFault(Fault):
 
 
 class Saturation(ActuatorFault):
-    """Clamps to `low` and `high`."""
+    """An actuator clamps u.
+
+    Parameters
+    ----------
+    low, high : float or sequence of float, optional
+        The limits in the units of u. Give either or both.
+    channels : int, str or sequence of them, optional
+        Names, or numbers counted from 1. The default is all channels.
+    reported : bool, default False
+        Whether the controller learns the changed input.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["saturation"] = "saturation"
     low: Vector | None = None
@@ -113,37 +183,92 @@ class Saturation(ActuatorFault):
 
 
 class Lag(ActuatorFault):
-    """Follows u as a first-order system, whose time constant is in seconds."""
+    """An actuator follows u as a first-order system.
+
+    Parameters
+    ----------
+    time_constant : float or sequence of float
+        Seconds, for all the channels or for each.
+    channels : int, str or sequence of them, optional
+        Names, or numbers counted from 1. The default is all channels.
+    reported : bool, default False
+        Whether the controller learns the changed input.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["lag"] = "lag"
     time_constant: Sizes
 
 
 class DeadZone(ActuatorFault):
-    """Gives zero while the size of u is at most `width`, and that much less than u beyond."""
+    """An actuator gives zero while the size of u is at most `width`, and that much less than u beyond.
+
+    Parameters
+    ----------
+    width : float or sequence of float
+        Half the zone's span in the units of u, for all the channels or for each.
+    channels : int, str or sequence of them, optional
+        Names, or numbers counted from 1. The default is all channels.
+    reported : bool, default False
+        Whether the controller learns the changed input.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["dead_zone"] = "dead_zone"
     width: Sizes
 
 
 class Gain(ActuatorFault):
-    """Multiplies by `factor`."""
+    """An actuator multiplies u.
+
+    Parameters
+    ----------
+    factor : float or sequence of float
+        The factor, for all the channels or for each.
+    channels : int, str or sequence of them, optional
+        Names, or numbers counted from 1. The default is all channels.
+    reported : bool, default False
+        Whether the controller learns the changed input.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["gain"] = "gain"
     factor: Vector
 
 
 class Failure(ActuatorFault):
-    """Gives `value`, or else jams at the last input before `start`."""
+    """An actuator gives `value`, or else jams at its last input before `start`.
+
+    Parameters
+    ----------
+    value : float or sequence of float, optional
+        The input that the plant gets, for all the channels or for each.
+    channels : int, str or sequence of them, optional
+        Names, or numbers counted from 1. The default is all channels.
+    reported : bool, default False
+        Whether the controller learns the changed input.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["failure"] = "failure"
     value: Vector | None = None
 
 
 class DeadTime(Fault):
-    """Every input reaches the plant `seconds` later than is reported. Fractions of a tick count.
+    """Every input reaches the plant later than is reported.
 
-    If it is `declared`, the emulator tells the host of it, as a board does of its converters' delay.
+    Parameters
+    ----------
+    seconds : float
+        The delay. Fractions of a tick count.
+    declared : bool, default False
+        Whether the emulator tells the host of it, as a board does of its converters' delay.
+    start, end : float, optional
+        When it acts, as for `Fault`.
     """
 
     place = "actuator"
@@ -153,9 +278,22 @@ class DeadTime(Fault):
 
 
 class Disturbance(Fault):
-    """Adds `value` and white noise of `std` to u ("input"), to waves ("far_end") or to xi' ("ode").
+    """A constant or a sine, and white noise, drive the plant.
 
-    With `frequency_hz`, `value` is the amplitude of a sine that begins at `start`.
+    Parameters
+    ----------
+    at : {"input", "far_end", "ode"}, default "input"
+        Whether it is added to u, to the entering waves that no input sets, or to the rate of xi.
+    value : float or sequence of float, default 0
+        The constant, or the amplitude of the sine.
+    std : float or sequence of float, default 0
+        The standard deviation of the noise.
+    frequency_hz : float, default 0
+        If it is above zero, the frequency of a sine that begins at `start`.
+    channels : int, str or sequence of them, optional
+        Names, or numbers counted from 1. The default is all channels.
+    start, end : float, optional
+        When it acts, as for `Fault`.
     """
 
     place = "disturbance"
@@ -175,42 +313,100 @@ class LinkFault(Fault):
 
 
 class Loss(LinkFault):
-    """A frame vanishes."""
+    """A frame vanishes.
+
+    Parameters
+    ----------
+    direction : {"both", "to_host", "to_plant"}, default "both"
+        Whether it acts on the samples, which go to the host, on the commands, or on both.
+    probability : float, default 1
+        The chance for each frame.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["loss"] = "loss"
     probability: Probability = 1.0
 
 
 class Corruption(LinkFault):
-    """One bit of a frame flips."""
+    """One bit of a frame flips.
+
+    Parameters
+    ----------
+    direction : {"both", "to_host", "to_plant"}, default "both"
+        Whether it acts on the samples, which go to the host, on the commands, or on both.
+    probability : float, default 1
+        The chance for each frame.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["corruption"] = "corruption"
     probability: Probability = 1.0
 
 
 class Delay(LinkFault):
-    """Each frame takes `seconds` longer."""
+    """Each frame takes `seconds` longer.
+
+    Parameters
+    ----------
+    seconds : float
+        The added time.
+    direction : {"both", "to_host", "to_plant"}, default "both"
+        Whether it acts on the samples, which go to the host, on the commands, or on both.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["delay"] = "delay"
     seconds: NonNegative
 
 
 class Jitter(LinkFault):
-    """Each frame takes up to `seconds` longer, evenly at random. Frames keep their order."""
+    """Each frame takes up to `seconds` longer, evenly at random. Frames keep their order.
+
+    Parameters
+    ----------
+    seconds : float
+        The longest added time.
+    direction : {"both", "to_host", "to_plant"}, default "both"
+        Whether it acts on the samples, which go to the host, on the commands, or on both.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["jitter"] = "jitter"
     seconds: NonNegative
 
 
 class BaudLimit(LinkFault):
-    """Frames queue for a wire of this speed, at ten bits a byte."""
+    """Frames queue for a wire of this speed, at ten bits a byte.
+
+    Parameters
+    ----------
+    baud : float
+        Bits a second.
+    direction : {"both", "to_host", "to_plant"}, default "both"
+        Whether it acts on the samples, which go to the host, on the commands, or on both.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["baud_limit"] = "baud_limit"
     baud: Annotated[Number, Field(ge=1)]
 
 
 class Disconnection(Fault):
-    """Nothing passes either way. With `hang_up` the port vanishes for good, as a USB cable's does."""
+    """Nothing passes the link either way.
+
+    Parameters
+    ----------
+    hang_up : bool, default False
+        Whether the port vanishes for good, as that of a pulled USB cable does.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     place = "link"
     kind: Literal["disconnection"] = "disconnection"
@@ -234,7 +430,15 @@ class LastingPortFault(PortFault):
 
 
 class Batching(LastingPortFault):
-    """Bytes wait for the next of the batches that leave every `seconds`, as on USB."""
+    """Bytes wait for the next of the batches that leave every `seconds`, as on USB.
+
+    Parameters
+    ----------
+    seconds : float
+        The time between two batches.
+    direction : {"both", "to_host", "to_plant"}, default "to_host"
+        Which bytes wait.
+    """
 
     kind: Literal["batching"] = "batching"
     seconds: Annotated[Number, Field(ge=1e-5, le=0.255)]
@@ -242,14 +446,28 @@ class Batching(LastingPortFault):
 
 
 class ClockError(LastingPortFault):
-    """The board's timer makes `factor` times the ticks that it should."""
+    """The board's timer makes `factor` times the ticks that it should.
+
+    Parameters
+    ----------
+    factor : float
+        The timer's true rate over its nominal one.
+    """
 
     kind: Literal["clock_error"] = "clock_error"
     factor: Annotated[Number, Field(ge=0.01, le=100)]
 
 
 class Bootloader(LastingPortFault):
-    """Swallows each host's first `seconds`. If it `restarts`, every byte starts that time again."""
+    """A bootloader swallows what each host sends at first.
+
+    Parameters
+    ----------
+    seconds : float
+        How long it listens, from a host's first byte.
+    restarts : bool, default False
+        Whether every byte starts that time again.
+    """
 
     kind: Literal["bootloader"] = "bootloader"
     seconds: Annotated[Number, Field(gt=0, le=3600)]
@@ -257,13 +475,27 @@ class Bootloader(LastingPortFault):
 
 
 class SecondReader(PortFault):
-    """Another process opens the port, if it can, and reads it as a terminal program does."""
+    """Another process opens the port, if it can, and reads it as a terminal program does.
+
+    Parameters
+    ----------
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     kind: Literal["second_reader"] = "second_reader"
 
 
 class Replug(PortFault):
-    """The port vanishes at `start`, and comes back `seconds` later under another name."""
+    """The port vanishes at `start`, and comes back `seconds` later under another name.
+
+    Parameters
+    ----------
+    seconds : float, default 1
+        How long it is away.
+    start : float, default 0
+        When it vanishes, in seconds of the plant's time.
+    """
 
     kind: Literal["replug"] = "replug"
     seconds: Annotated[Number, Field(ge=0, le=3600)] = 1.0
@@ -276,7 +508,15 @@ class Replug(PortFault):
 
 
 class Mismatch(Fault):
-    """The plant has other values for some of the file's [parameters] than the design had."""
+    """The plant has other values for some of the file's ``[parameters]`` than the design had.
+
+    Parameters
+    ----------
+    parameters : dict
+        The plant's true values, by name.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     place = "plant"
     kind: Literal["mismatch"] = "mismatch"
@@ -284,7 +524,15 @@ class Mismatch(Fault):
 
 
 class WaveSpeed(Fault):
-    """Every speed in Lambda is `factor` times the design's."""
+    """Every speed in Lambda is `factor` times the design's.
+
+    Parameters
+    ----------
+    factor : float
+        The true speeds over the design's.
+    start, end : float, optional
+        When it acts, as for `Fault`.
+    """
 
     place = "plant"
     kind: Literal["wave_speed"] = "wave_speed"
@@ -314,7 +562,27 @@ def _fault(given: Any, info: ValidationInfo) -> Fault:
 
 
 class Scenario(Section):
-    """`seed` makes every random fault repeatable. Faults on one signal act in the order of the list."""
+    """Faults and disturbances, with the seed that makes the random ones repeat.
+
+    Parameters
+    ----------
+    seed : int, default 0
+        The seed.
+    faults : sequence of Fault, optional
+        From `pdeloop.scenarios`. Faults on one signal act in this order.
+
+    Raises
+    ------
+    PlantError
+        If a value is refused.
+
+    Examples
+    --------
+    >>> from pdeloop.scenarios import Loss, Noise, Scenario
+    >>> scenario = Scenario(seed=1, faults=[Noise(std=0.01, start=2), Loss(probability=0.05)])
+    >>> [fault.kind for fault in scenario.faults]
+    ['noise', 'loss']
+    """
 
     seed: Annotated[Integer, Field(ge=0, lt=2**63)] = 0
     faults: Annotated[
