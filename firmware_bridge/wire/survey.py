@@ -6,6 +6,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from pathlib import Path
 
 from firmware_bridge.errors import LinkError, MismatchError
 from firmware_bridge.wire.link import STANDARD_BAUDS, Link, baud_needed
@@ -22,6 +23,8 @@ SHORTEST_TIMING_S, REFUSING_S, LONGEST_TIMING_S = 0.2, 1.0, 3.0
 RATE_PRECISION = 0.002
 STALL_S = 0.02
 MOST_SAMPLES = 2000  # that are kept of each second
+SCHEDULER_TIMES = Path("/proc/thread-self/schedstat")
+OVERLOADED_SHARE = 0.2
 
 
 def survey_terms(terms: Terms) -> Terms:
@@ -29,8 +32,27 @@ def survey_terms(terms: Terms) -> Terms:
     return replace(terms, watchdog_ticks=SURVEY_WATCHDOG_TICKS)
 
 
+class Load:
+    """Watches how long this thread waits for a CPU, which a slow link does not make it do."""
+
+    def __init__(self) -> None:
+        self._start_s, self._waited_s = time.monotonic(), _waited_s()
+
+    def is_heavy(self) -> bool:
+        """Whether the waits so far can have spoilt a measurement."""
+        return _waited_s() - self._waited_s > OVERLOADED_SHARE * (time.monotonic() - self._start_s)
+
+
+def _waited_s() -> float:
+    try:
+        return int(SCHEDULER_TIMES.read_text().split()[1]) / 1e9
+    except (OSError, ValueError, IndexError):
+        return 0.0
+
+
 def declared_delay_s(link: Link, timeout_s: float = 1.0) -> float | None:
     """The delay of the board's converters; None if its firmware does not know the question."""
+    echoed = False
     for _ in range(3):  # an echo that comes alone may also mean a lost frame
         link.send(Type.QUERY)
         link.send(Type.PING)
@@ -41,6 +63,9 @@ def declared_delay_s(link: Link, timeout_s: float = 1.0) -> float | None:
                     f"{link.url}: the board declares a delay of {answer.values}; fix its firmware"
                 )
             return answer.values[0] / 1e6
+        echoed |= answer is not None
+    if not echoed:
+        raise LinkError(f"{link.url}: no answer to the question of the converters' delay; check the cable")
     return None
 
 
@@ -105,8 +130,11 @@ def check_baud(link: Link, terms: Terms) -> None:
 
 
 def check_round_trip(link: Link, rate_hz: float, latency_ticks: int) -> RoundTrip:
-    """Measure the round trip, and refuse one that the latency does not cover."""
-    allowed_s = max(latency_ticks, 1) / rate_hz
+    """Measure the round trip, and refuse one that the latency does not cover.
+
+    That is a `MismatchError`, unless this PC was overloaded meanwhile and the quickest ping was in time.
+    """
+    allowed_s, load = max(latency_ticks, 1) / rate_hz, Load()
     give_up = time.monotonic() + BUSY_SPELL_S
     trip = measure_round_trip(link, allowed_s)
     for _ in range(FRESH_STARTS):  # a busy spell of this PC spoils a whole measurement, steps and all
@@ -115,14 +143,16 @@ def check_round_trip(link: Link, rate_hz: float, latency_ticks: int) -> RoundTri
     link.refuse_second_reader()
     if trip.needed_s <= allowed_s:
         return trip
+    passing = load.is_heavy() and RoundTrip(trip.best_s, trip.best_s).needed_s <= allowed_s
+    overload = "this PC was overloaded, so try again when it is not, or else " if passing else ""
     adapter = ""
     if link.baud and trip.worst_s > 0.008:
         adapter = "; a USB adapter may be holding bytes back, and `pdeloop doctor` shows how to stop it"
-    raise MismatchError(
+    raise (LinkError if passing else MismatchError)(
         f"{link.url}: the round trip is up to {trip.worst_s * 1e3:.3g} ms and needs "
         f"{trip.needed_s * 1e3:.3g} ms, but {rate_hz:g} Hz with latency_ticks = {latency_ticks} allows "
-        f"{allowed_s * 1e3:.3g} ms; set latency_ticks = {trip.latency_ticks(rate_hz)} in [loop] and design "
-        f"again, or lower the rate{adapter}"
+        f"{allowed_s * 1e3:.3g} ms; {overload}set latency_ticks = {trip.latency_ticks(rate_hz)} in [loop] "
+        f"and design again, or lower the rate{adapter}"
     )
 
 
