@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from firmware_bridge.errors import LinkError
 from firmware_bridge.wire import survey
 from firmware_bridge.wire.link import Link, Peer, make_terms
 from firmware_bridge.wire.messages import Clock, Kind, Refusal, Terms
@@ -47,7 +48,11 @@ def handshake(
         terms = _at_the_boards_rate(link, c, terms)
         peer = link.handshake(survey.survey_terms(terms), limits.u_safe)
         check_verdict(c, peer, settings.allow_unstable)
+        load = survey.Load()
         measured = _measure(link, c, peer, terms)
+        in_doubt = load.is_heavy() and _may_be_on_time(c, measured)
+        if in_doubt and _clock_objection(c, measured, settings.allow_unstable, tolerates):
+            raise LinkError(f"{link.url}: this PC was too overloaded to time the board's clock; try again")
         check_margins(c, measured, settings.allow_unstable, tolerates)
     peer = link.handshake(terms, limits.u_safe)
     check_verdict(c, peer, settings.allow_unstable)
@@ -57,7 +62,8 @@ def handshake(
 def _at_the_boards_rate(link: Link, compensator: Compensator, terms: Terms) -> Terms:
     """A board whose timer is off is built for one rate and samples at another, for which the design may be.
 
-    Then the session is on the board's own figure. Any other difference is left for the handshake to refuse.
+    Then the session is on the board's own figure, and the error that remains is judged like any other.
+    Any other difference is left for the handshake to refuse.
     """
     if terms.clock != Clock.BOARD:
         return terms
@@ -71,10 +77,9 @@ def _at_the_boards_rate(link: Link, compensator: Compensator, terms: Terms) -> T
     peer = link.handshake(survey.survey_terms(own))
     if not _has_a_timer(peer, survey.declared_delay_s(link)):
         return terms
-    low_hz, high_hz = _rates_to_look_for(compensator)
-    rate_hz = survey.measure_rate(link, survey.measure_round_trip(link), low_hz, high_hz).hz
+    rate_hz = survey.measure_rate(link, survey.measure_round_trip(link), *_rates_to_look_for(compensator)).hz
     nearer = abs(rate_hz - terms.rate_hz) < abs(rate_hz - built_hz)
-    return own if nearer and low_hz <= rate_hz <= high_hz else terms
+    return own if nearer and abs(rate_hz / terms.rate_hz - 1) <= margins.WORST_CLOCK_ERROR else terms
 
 
 def _rates_to_look_for(compensator: Compensator) -> tuple[float, float]:
@@ -103,22 +108,45 @@ def check_margins(
     compensator: Compensator, measured: Measured, allowed: bool, tolerates: margins.Tolerates | None
 ) -> None:
     """Refuse a board that takes a stable design beyond its margins, and a timer that is plainly wrong."""
-    judged = not allowed and (compensator.verdict or {}).get("verdict") == "stable"
-    rate_hz = measured.rate_hz or compensator.rate_hz
-    error, objection = rate_hz / compensator.rate_hz - 1, None
-    if abs(error) > margins.WORST_CLOCK_ERROR:
-        objection = f"no design is allowed more than {margins.WORST_CLOCK_ERROR:.0%}"
-    elif judged and abs(error) > min((measured.rate_doubt_hz or 0) / rate_hz, survey.RATE_PRECISION):
-        objection = margins.clock_objection(compensator, rate_hz, tolerates)
-    if objection:
+    rate_hz, delay_s = measured.rate_hz or compensator.rate_hz, measured.converter_delay_s or 0.0
+    if objection := _clock_objection(compensator, measured, allowed, tolerates):
         raise InputError(
-            f"{compensator.name}: the board samples at {rate_hz:.5g} Hz, {error:+.2%} from the design's "
-            f"{compensator.rate_hz:g} Hz, and {objection}, so it was not armed; mend the board's timer, use "
-            f"--clock host, or set rate_hz = {rate_hz:.5g} in [loop] and design again, "
-            "leaving the firmware as it is"
+            f"{compensator.name}: the board samples at {rate_hz:.5g} Hz, "
+            f"{rate_hz / compensator.rate_hz - 1:+.2%} from the design's {compensator.rate_hz:g} Hz, and "
+            f"{objection}, so it was not armed; mend the board's timer, use --clock host, or set "
+            f"rate_hz = {rate_hz:.5g} in [loop] and design again, leaving the firmware as it is"
         )
-    if judged:
-        margins.check_delay(compensator, measured.converter_delay_s or 0.0, tolerates)
+    if _is_judged(compensator, allowed):
+        margins.check_delay(compensator, delay_s, tolerates)
+        if _is_surely_off(compensator, measured):
+            margins.check_together(compensator, rate_hz, delay_s, tolerates)
+
+
+def _clock_objection(
+    compensator: Compensator, measured: Measured, allowed: bool, tolerates: margins.Tolerates | None
+) -> str | None:
+    rate_hz = measured.rate_hz or compensator.rate_hz
+    if abs(rate_hz / compensator.rate_hz - 1) > margins.WORST_CLOCK_ERROR:
+        return f"no design is allowed more than {margins.WORST_CLOCK_ERROR:.0%}"
+    if _is_judged(compensator, allowed) and _is_surely_off(compensator, measured):
+        return margins.clock_objection(compensator, rate_hz, tolerates)
+    return None
+
+
+def _is_judged(compensator: Compensator, allowed: bool) -> bool:
+    return not allowed and (compensator.verdict or {}).get("verdict") == "stable"
+
+
+def _may_be_on_time(compensator: Compensator, measured: Measured) -> bool:
+    return not measured.rate_hz or abs(measured.rate_hz - compensator.rate_hz) <= (
+        measured.rate_doubt_hz or 0
+    )
+
+
+def _is_surely_off(compensator: Compensator, measured: Measured) -> bool:
+    """Whether the clock's error counts. Doubt excuses no more than `RATE_PRECISION`."""
+    error = abs((measured.rate_hz or compensator.rate_hz) / compensator.rate_hz - 1)
+    return error > survey.RATE_PRECISION or not _may_be_on_time(compensator, measured)
 
 
 def check_verdict(compensator: Compensator, peer: Peer, allowed: bool) -> None:

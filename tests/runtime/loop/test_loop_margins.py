@@ -12,7 +12,8 @@ from runtime.errors import InputError
 from runtime.loop.arming import Measured, check_margins
 from tests.support.scripted_rig import lag_controller
 
-NONE_SOUGHT = {"delay_s": 0.0, "wave_speed": [1.0, 1.0]}
+NO_WIDTH = {"delay_s": 0.0, "wave_speed": [1.0, 1.0]}
+WIDE = {"delay_s": 1e-3, "wave_speed": [0.99, 1.01]}
 NARROW = {"delay_s": 1e-4, "wave_speed": [0.999, 1.001]}
 
 
@@ -28,17 +29,37 @@ def is_accepted(compensator, measured, judge):
 @pytest.mark.parametrize(
     ("margins", "judged", "accepted"),
     [
-        (NONE_SOUGHT, None, True),
-        (NONE_SOUGHT, False, False),
+        (NO_WIDTH, None, False),
+        (NO_WIDTH, True, True),
         (NARROW, None, False),
         (NARROW, True, True),
         ({"delay_s": None, "wave_speed": None}, None, True),
-        ({"delay_s": 1e-3, "wave_speed": [0.99, 1.01]}, False, True),
+        (WIDE, False, True),
     ],
 )
 def test_stored_margins_come_first_then_the_judge_then_the_default(measured, margins, judged, accepted):
     compensator = lag_controller().copy(verdict={"verdict": "stable", "margins": margins})
     assert is_accepted(compensator, measured, lambda *_: judged) == accepted
+
+
+def for_a_set(ranges):
+    return lag_controller().copy(verdict={"verdict": "stable", "margins": ranges, "uncertainty": ranges})
+
+
+@pytest.mark.parametrize("measured", [Measured(rate_hz=995), Measured(converter_delay_s=4e-4)])
+@pytest.mark.parametrize(("judged", "accepted"), [(None, True), (False, False)])
+def test_a_range_of_no_width_in_a_set_was_not_stated(measured, judged, accepted):
+    assert is_accepted(for_a_set(NO_WIDTH), measured, lambda *_: judged) == accepted
+
+
+def test_two_errors_are_judged_together_unless_a_set_holds_both():
+    def one_at_a_time(_, delay_s, speed):
+        return delay_s == 0 or speed == 1
+
+    both = Measured(rate_hz=995, converter_delay_s=4e-4)
+    searched = lag_controller().copy(verdict={"verdict": "stable", "margins": WIDE})
+    designs = [searched, for_a_set(WIDE | {"delay_s": 0.0}), for_a_set(WIDE)]
+    assert [is_accepted(one, both, one_at_a_time) for one in designs] == [False, False, True]
 
 
 def test_a_compensator_without_a_plant_cannot_be_judged():

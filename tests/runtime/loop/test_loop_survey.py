@@ -1,10 +1,14 @@
 """What the loop measures before it arms, and what it then refuses."""
 
 import re
+import time
+from contextlib import closing
 
 import pytest
 
-from firmware_bridge.errors import LinkError
+from firmware_bridge.errors import LinkError, MismatchError
+from firmware_bridge.wire import survey
+from firmware_bridge.wire.link import Link
 from firmware_bridge.wire.messages import Kind, Type
 from runtime.errors import InputError
 from tests.support.scripted_rig import ScriptedRig, lag_controller, rigged, run_on
@@ -30,6 +34,33 @@ def test_batches_that_back_to_back_pings_hide_are_refused(batch_s, rate_hz, late
     compensator = design(rate_hz=rate_hz, latency_ticks=latency)
     message = refusal(ScriptedRig(Kind.RIG, batch_s=batch_s), compensator, LinkError)
     assert int(re.search(r"set latency_ticks = (\d+)", message)[1]) > latency
+
+
+@pytest.mark.parametrize(
+    ("overloaded", "trip", "lasting"),
+    [(False, (1e-4, 0.2), True), (True, (1e-4, 0.2), False), (True, (0.19, 0.2), True)],
+)
+def test_a_slow_round_trip_may_pass_only_if_the_pc_can_be_its_cause(monkeypatch, overloaded, trip, lasting):
+    monkeypatch.setattr(survey, "_waited_s", time.monotonic if overloaded else float)
+    monkeypatch.setattr(survey, "measure_round_trip", lambda *_: survey.RoundTrip(*trip))
+    with pytest.raises(LinkError, match="set latency_ticks = 43") as caught:
+        run_on(ScriptedRig(Kind.RIG), design(), **BRIEFLY)
+    assert isinstance(caught.value, MismatchError) == lasting == ("overloaded" not in str(caught.value))
+
+
+@pytest.mark.parametrize(
+    ("overloaded", "doubt_hz", "error"), [(True, 9, LinkError), (True, 1, InputError), (False, 9, InputError)]
+)
+def test_a_rate_that_an_overloaded_pc_left_in_doubt_is_no_refusal(monkeypatch, overloaded, doubt_hz, error):
+    monkeypatch.setattr(survey, "_waited_s", time.monotonic if overloaded else float)
+    monkeypatch.setattr(survey, "measure_rate", lambda *_: survey.SampleRate(194, doubt_hz))
+    assert ("overloaded" in refusal(ScriptedRig(Kind.RIG), design(), error)) == (error is LinkError)
+
+
+def test_silence_is_not_taken_for_a_board_without_a_delay():
+    rig = ScriptedRig(Kind.RIG, delay_us=1e6, ignore={Type.QUERY: 3, Type.PING: 3})
+    with closing(rig), Link(rig.port) as link, pytest.raises(LinkError, match="no answer"):
+        survey.declared_delay_s(link, 0.01)
 
 
 @pytest.mark.parametrize("pace", [0.5, 0.9, 1.1])
