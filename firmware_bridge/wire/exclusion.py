@@ -35,6 +35,8 @@ def exclusive(fd: int, device: str) -> Iterator[None]:
 
 
 def _start_unlocker(fd: int, stack: ExitStack) -> bool:
+    if not Path(sys.executable or "").name.startswith("python"):
+        return False  # a frozen or embedding program would start itself again, and print to the port
     command = [sys.executable, "-I", "-S", "-c", _UNLOCKER]
     try:
         unlocker = subprocess.Popen(

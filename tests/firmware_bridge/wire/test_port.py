@@ -109,6 +109,14 @@ def test_a_killed_host_does_not_leave_a_users_terminal_locked(terminal):
     until(lambda: not words(terminal[1], TIOCGEXCL)[0])
 
 
+@pytest.mark.parametrize("program", ["/bin/echo", None])
+def test_a_program_that_embeds_python_is_not_started_on_the_port(terminal, monkeypatch, program):
+    os.fchown(terminal[1], os.geteuid() or 65534, -1)
+    monkeypatch.setattr(sys, "executable", program)
+    with Link(terminal[2]):
+        assert not words(terminal[1], TIOCGEXCL)[0]
+
+
 @pytest.mark.usefixtures("as_a_device")
 def test_a_device_that_another_program_opened_first_is_refused(terminal):
     with cat(terminal[2]) as reader, pytest.raises(LinkError, match=f"'cat', process {reader.pid}"):
