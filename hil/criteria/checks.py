@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import chain, islice, repeat
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -279,18 +280,32 @@ class Jitter(Windowed):
         shown = self._evidence(trace, series, -math.inf, self.at_most_us)
         if doubt := self._doubt(trace, series):
             return replace(doubt, evidence=shown)
-        rows = np.flatnonzero(self._rows(trace, trace.tick) & ~series.absent)
+        window = self._rows(trace, trace.tick)
+        rows, gaps = (
+            np.flatnonzero(window & ~series.absent),
+            np.flatnonzero(window & series.absent & trace.lost),
+        )
+        late = self._late(trace, len(gaps))
+        counted = np.r_[times[rows], late]
         which = "the longest" if self.quantile == 1 else f"the {self.quantile:g} quantile of the"
-        if self.quantile < 1 and len(rows) < (needed := math.ceil(1 / (1 - self.quantile) - 1e-6)):
-            message = f"{which} {name} needs {needed} timed ticks, and there are {len(rows)}"
+        if self.quantile < 1 and len(counted) < (needed := math.ceil(1 / (1 - self.quantile) - 1e-6)):
+            message = f"{which} {name} needs {needed} timed ticks, and there are {len(counted)}"
             return Finding(False, message, evidence=shown)
-        value = float(np.quantile(times[rows], self.quantile, method="inverted_cdf"))
+        value = float(np.quantile(counted, self.quantile, method="inverted_cdf"))
         message, worst = f"{which} {name} is {value:.4g} us", rows[times[rows].argmax()]
         if value <= self.at_most_us:
             return Finding(True, message, value, evidence=shown)
         t = float(trace.tick[worst] / trace.rate_hz)
         message += f", {value - self.at_most_us:.4g} us over the limit of {self.at_most_us:g} us"
+        if late and late[0] > times[worst]:
+            message += f"; the worst was {late[0]:.4g} us, of a sample that came too late to use"
+            return Finding(False, message, value, float(trace.tick[gaps[0]] / trace.rate_hz), shown)
         return Finding(False, f"{message}; the worst was {times[worst]:.4g} us at {t:g} s", value, t, shown)
+
+    def _late(self, trace: Trace, gaps: int) -> list[float]:
+        """The round trips that no record has. Their ticks are not known, so the gaps get the longest."""
+        rows = trace.late_us if self.of == "round_trip" else ()
+        return list(islice(chain.from_iterable(repeat(*row) for row in rows), gaps))
 
 
 class Safe(Criterion):

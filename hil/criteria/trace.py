@@ -14,7 +14,7 @@ from hil.emulator.models.gauge import MOST_STATES
 from hil.emulator.serving.record import EmulatorRecord
 from offline_design.errors import suggestion
 from runtime.compensator import Compensator
-from runtime.compensator.signals import following_y
+from runtime.compensator.signals import paired
 from runtime.errors import InputError
 from runtime.log.reader import Log, LogFile
 
@@ -46,7 +46,8 @@ class Trace:
     """`end` is the number of ticks that ran, and `left` the time and reason of first leaving the armed state.
 
     `groups` maps y and u, and with an emulator true_y, norm, xi and outputs, to their
-    ticks and values.
+    ticks and values. `late_us` has the round trips of the samples that came too late for their tick's record,
+    as rows of a time and a count, the longest first.
     """
 
     name: str
@@ -63,6 +64,7 @@ class Trace:
     left: tuple[float, str] | None
     confirmed_safe: bool
     failure: str = ""  # the nonlinear term that stopped the emulated plant
+    late_us: tuple[tuple[float, int], ...] = ()
 
     @classmethod
     def of_log(cls, log: Log, record: EmulatorRecord | None = None) -> "Trace":
@@ -88,6 +90,7 @@ class Trace:
             left=exits[0] if exits else None,
             confirmed_safe=confirmed,
             failure=record.failure if record else "",
+            late_us=_late_round_trips(log),
         )
 
     @classmethod
@@ -137,15 +140,19 @@ class Trace:
         )
 
 
-def signals_of(compensator: Compensator) -> dict[str, Any]:
-    """Its signals, with "r" named after what each set point is for.
+def _late_round_trips(log: Log) -> tuple[tuple[float, int], ...]:
+    summary = log.summary or {}
+    if "late_round_trips_us" in summary:
+        return tuple((time_us, count) for time_us, count in reversed(summary["late_round_trips_us"]))
+    # Release 0.1 kept only the longest.
+    longest_us = (summary.get("round_trip_us") or {}).get("max", 0)
+    recorded_us = np.nan_to_num(log.round_trip_us).max(initial=0)
+    return ((longest_us, 1),) if longest_us > 1.000001 * recorded_us else ()
 
-    A linear controller does not say. If it has one for each measurement they are for y, and else for nothing.
-    """
-    signals = compensator.signals
-    if compensator.tracking or all(channel in signals["y"] for channel in signals["r"]):
-        return signals
-    return following_y(signals) if compensator.n_r == compensator.n_y else signals | {"r": []}
+
+def signals_of(compensator: Compensator) -> dict[str, Any]:
+    """Its signals, with "r" named after what each set point is for."""
+    return paired(compensator.signals, named=bool(compensator.tracking))
 
 
 def signals_in(file: LogFile) -> dict[str, Any]:

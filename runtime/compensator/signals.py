@@ -36,3 +36,13 @@ def _signal(group: str, given: object) -> dict[str, str]:
 def following_y(signals: dict[str, Any]) -> dict[str, Any]:
     """`signals`, with each reference named after its measurement. Plots and criteria pair the two by name."""
     return signals | {"r": signals["y"]}
+
+
+def paired(signals: dict[str, Any], named: bool) -> dict[str, Any]:
+    """`signals`, with "r" named after what each set point is for, unless the design has `named` it so.
+
+    A linear controller does not say. If it has one for each measurement they are for y, and else for nothing.
+    """
+    if named or all(channel in signals["y"] for channel in signals["r"]):
+        return signals
+    return following_y(signals) if len(signals["r"]) == len(signals["y"]) else signals | {"r": []}

@@ -15,7 +15,7 @@ from runtime.compensator import Compensator
 from runtime.errors import InputError
 from runtime.log.layout import STATES, Records, record_dtype
 from runtime.log.writer import LogWriter
-from runtime.loop import arming, reasons
+from runtime.loop import arming, reach, reasons
 from runtime.loop.engine._channel import Channel
 from runtime.loop.engine._hooks import FaultHook
 from runtime.loop.engine._loop import Engine
@@ -31,8 +31,6 @@ HISTORY_S = 60
 HISTORY_TICKS = 60_000  # a slow plant needs more than a minute to warm a compensator
 HISTORY_BYTES = 24_000_000
 TURN_S = 3.0  # the longest that a request waits behind another
-# A set point is out of reach if an input's demand is beyond one limit for this share of the recent ticks.
-SATURATED_SHARE, SATURATED_S, SATURATED_TICKS, MOST_SATURATED_TICKS = 0.9, 1.0, 20, 20_000
 
 _COUNTS = ("ticks", "missed", "lost", "skipped", "held", "limited", "longest_miss", "trips")
 _LINK_COUNTS = ("frames", "damaged", "stale", "unsent")
@@ -279,18 +277,11 @@ class Loop:
 
     def out_of_reach(self) -> list[str]:
         """The inputs that stay at a limit under a set point, which the loop therefore does not reach."""
-        c = self.compensator
-        if not c.n_r or not self._snapshot()["limited"]:
+        c, now = self.compensator, self._snapshot()
+        # A silent board stops the ticks, so the newest records can be armed while the loop is not.
+        if not (c.n_r and now["limited"]) or (STATES[now["state"]] != "armed" and not self._ended.is_set()):
             return []
-        ticks = min(max(round(SATURATED_S * c.rate_hz), SATURATED_TICKS), MOST_SATURATED_TICKS)
-        records = self.recent(ticks)
-        demand, armed = records["demand"], records["state"] == STATES.index("armed")
-        if armed.sum() < ticks:
-            return []
-        beyond = np.maximum(
-            (demand < self.limits.u_min).mean(axis=0), (demand > self.limits.u_max).mean(axis=0)
-        )
-        return [c.signals["u"][i]["name"] for i in np.flatnonzero(beyond >= SATURATED_SHARE)]
+        return reach.inputs_at_fault(c, self.limits, self.recent(reach.ticks_to_judge(c.rate_hz)))
 
     def recent(self, count: int | None = None, since: int = 0) -> Records:
         """The newest records, from tick `since` on and at most `count`, with the fields of a log's."""
@@ -346,6 +337,11 @@ class Loop:
             described |= {"reason": reasons.stop_name(reason), "message": self._stop_message(reason, detail)}
         return described
 
+    def _late_round_trips(self) -> list[list[float]]:
+        """Rows of a time and a count, rounded up as the percentiles are."""
+        late = self._telemetry.late_round_trip
+        return [[min(to_us, late.quantile_us(1)), count] for _, to_us, count in late.buckets()]
+
     def _summarise(self) -> dict[str, Any]:
         status, settings = self.status(), self.settings
         # A signal is the ordinary end of an endless run, and cuts a timed one short.
@@ -366,6 +362,7 @@ class Loop:
         }
         if settings.clock != "lockstep":
             summary |= {name: histogram.summary() for name, histogram in self.histograms.items()}
+            summary["late_round_trips_us"] = self._late_round_trips()
             summary["realtime"] = self.grants
             summary |= {"measured": dict(vars(self.measured)), "clock_drift": status["clock_drift"]}
             summary["second_reader"] = self._second_reader() if status["lost"] else None

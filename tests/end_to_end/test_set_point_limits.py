@@ -119,6 +119,31 @@ def test_a_set_point_that_the_actuator_cannot_reach_is_flagged_until_it_is_lower
     assert (summary["ok"], summary["out_of_reach"]) == (True, ["u1"])
 
 
+PUMP = LAG.replace("u_min = -1", "u_min = 0").replace("ki = 5", "ki = 8")
+SPARE_INPUT = """
+linear_plant = {A = [[-5.0]], B = [[5.0, 5.0]], C = [[1.0]]}
+controller = {kp = [[1.0], [1.0]], ki = [[5.0], [5.0]]}
+loop = {rate_hz = 100, u_min = -1, u_max = [0.1, 1], watchdog_s = 20}
+[reference]
+"""
+
+
+@pytest.mark.parametrize(
+    ("text", "flagged"),
+    [
+        (PUMP + "value = 0.5\nschedule = [[2, 0]]", []),
+        (PUMP + "value = 1.001", ["u1"]),
+        (PUMP + "value = -0.001", ["u1"]),
+        (SPARE_INPUT + "value = 0.8", []),
+        (SPARE_INPUT + "value = 1.2", ["u1", "u2"]),
+    ],
+    ids=["turned off", "just above", "just below", "spare input", "both inputs"],
+)
+def test_a_set_point_that_is_reached_at_a_limit_is_not_flagged(text, flagged):
+    result = pdeloop.run(read_linear(text, "lag.toml"), clock="lockstep", duration=12, thread=True)
+    assert result.summary["limited"] and result.summary["out_of_reach"] == flagged
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [

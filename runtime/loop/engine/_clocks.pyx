@@ -235,6 +235,7 @@ cdef class HostClock(Clock):
             if sample and self.was_asked(self.awaited) and request.given_up:
                 if sample.time_ns >= request.sent_ns:
                     histogram_add(&self.telemetry.round_trip.data, sample.time_ns - request.sent_ns)
+                    histogram_add(&self.telemetry.late_round_trip.data, sample.time_ns - request.sent_ns)
             self.awaited += 1
 
 

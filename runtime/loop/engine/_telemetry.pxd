@@ -90,6 +90,7 @@ cdef struct status_t:
 cdef class Telemetry:
     cdef readonly Ring records, events, statuses
     cdef readonly Histogram wakeup, compute, round_trip
+    cdef readonly Histogram late_round_trip  # those of round_trip that no record has
 
     cdef record_t* next_record(self) noexcept nogil
     cdef void publish_record(

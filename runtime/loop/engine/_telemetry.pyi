@@ -37,3 +37,4 @@ class Telemetry:
     wakeup: Histogram
     compute: Histogram
     round_trip: Histogram
+    late_round_trip: Histogram

@@ -54,6 +54,7 @@ cdef class Telemetry:
         self.records = Ring(record_dtype, history)
         self.events, self.statuses = Ring(EVENT, EVENTS_KEPT), Ring(STATUS, STATUSES_KEPT)
         self.wakeup, self.compute, self.round_trip = Histogram(), Histogram(), Histogram()
+        self.late_round_trip = Histogram()
 
     cdef record_t* next_record(self) noexcept nogil:
         """The slot for a tick to fill in. Readers see it after `publish_record`."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import time
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from runtime.compensator import Compensator
 from runtime.compensator.discrete_plant import DiscretePlant
 from runtime.errors import InputError
 from runtime.log.reader import read_log
+from tests.support.scripted_rig import ScriptedRig, lag_controller, run_on
 
 PLOT = plots.plot_finding
 
@@ -93,6 +95,24 @@ def test_jitter_is_a_quantile_of_enough_ticks(run):
     assert "needs 1000 timed ticks" in Jitter(at_most_us=1e9, quantile=0.999).judge(trace).message
     times[:] = np.nan
     assert not Jitter(at_most_us=1e9, quantile=1).judge(trace).passed
+
+
+@pytest.mark.realtime
+def test_jitter_counts_the_samples_that_came_too_late_as_the_summary_does(tmp_path):
+    rig = ScriptedRig(at={100: lambda _: time.sleep(0.3)})
+    options = {"clock": "host", "duration": 1.5, "limits": {"watchdog_s": 20}, "check_speed": False}
+    summary = run_on(rig, lag_controller(rate_hz=200, latency_ticks=20), log=tmp_path / "log", **options)
+    log = read_log(tmp_path / "log")
+    assert np.nanmax(log.round_trip_us) < summary["round_trip_us"]["max"]
+
+    def judged(quantile, **window):
+        return Jitter(at_most_us=1, quantile=quantile, of="round_trip", **window).judge(Trace.of_log(log))
+
+    for quantile, key in ((0.5, "p50"), (0.99, "p99"), (1, "max")):
+        assert judged(quantile).value == pytest.approx(summary["round_trip_us"][key], rel=0.016)
+    assert "too late to use" in judged(1).message
+    del log.summary["late_round_trips_us"]  # as release 0.1 wrote it
+    assert judged(1).value == summary["round_trip_us"]["max"]
 
 
 def test_nothing_passes_for_want_of_evidence(run):
