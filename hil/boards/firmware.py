@@ -210,6 +210,11 @@ def write_firmware(
     if options.waive_watchdog:
         defines["WATCHDOG_WAIVED"] = 1
         warned += ("The watchdog is waived: on a core that has none here, a hang leaves the actuators on.",)
+    if update and options.role == "io" and _lacks_watchdog(folder / "mps2.c"):
+        warned += (
+            "This folder's mps2.c has no hardware watchdog, so a hang leaves the actuators on. "
+            "Write a new folder, and move your converters into it.",
+        )
     firmware = Firmware(
         BOARDS[options.board],
         role,
@@ -231,6 +236,14 @@ def write_firmware(
     except FirmwareError as error:
         raise InputError(f"{compensator.name}: {error}") from error
     return replace(footprint, warnings=warned, converter_delay_us=defines.get("CONVERTER_DELAY_US", 0))
+
+
+def _lacks_watchdog(port: Path) -> bool:
+    """An update leaves the port alone, and release 0.1 wrote this one without."""
+    try:
+        return b"watchdog" not in port.read_bytes().lower()
+    except OSError:
+        return False
 
 
 def describe(footprint: Footprint, folder: Path, options: Options, rate_hz: float) -> str:

@@ -227,6 +227,17 @@ def test_an_update_keeps_the_converters_unless_they_are_given_again(tmp_path):
         written(big(1))
 
 
+def test_an_update_warns_of_a_port_that_has_no_watchdog(tmp_path):
+    def is_warned():
+        footprint = write_firmware(small_loop(), tmp_path, Options("io", "cortex-m"), update=True)
+        return any("no hardware watchdog" in warning for warning in footprint.warnings)
+
+    write_firmware(small_loop(), tmp_path, Options("io", "cortex-m"))
+    assert not is_warned()
+    (tmp_path / "mps2.c").write_text("int main(void) { for (;;) pdl_poll(); }")
+    assert is_warned()
+
+
 def test_a_rig_declares_its_pwm_or_the_delay_given_and_an_update_keeps_it(tmp_path):
     def declared(**options):
         write_firmware(small_loop(), tmp_path, Options(board="arduino", **options), update=True)
