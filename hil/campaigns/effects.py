@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Set
 from typing import Any, NamedTuple
 
-from hil.emulator.faults.parameter_uses import ParameterUses
 from offline_design.errors import PlantError, suggestion
+from offline_design.plantfile.parameter_uses import ParameterUses
 from offline_design.plantfile.spec import Spec
 
 
@@ -27,6 +27,16 @@ def check_names(varied: Set[str], uses: ParameterUses, spec: Spec | None) -> Non
             raise PlantError(f"vary.{name}: a linear plant's parameters cannot be varied; use a fault")
         if name == "length" and name not in defined and spec:
             raise PlantError("vary.length: is not one of [parameters]; make the length one, and vary it")
+
+
+def check_drawn(drawn: Set[str], taken: Mapping[str, int], mentions: Mentions) -> None:
+    """Refuse to draw a parameter from the uncertain set if a mismatch has `taken` it for the whole run."""
+    for name in sorted(drawn & taken.keys()):
+        raise PlantError(
+            f"uncertainty: a draw of {name} would change nothing, since "
+            + "the plant file's " * mentions.inherited
+            + f"scenario.faults[{taken[name]}] sets it for the whole run; take it out of that mismatch"
+        )
 
 
 def check_effects(

@@ -5,19 +5,20 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StrictBool
 
-from hil.campaigns.effects import Mentions, check_effects, check_names
+from hil.campaigns.effects import Mentions, check_drawn, check_effects, check_names
+from hil.campaigns.from_set import ERRORS, set_faults, set_variables
 from hil.campaigns.variables import MOST_CASES, Variable
 from hil.criteria.checks import Criterion, read_criterion
 from hil.criteria.trace import signals_of
-from hil.emulator.faults.parameter_uses import names_in, parameter_uses
 from hil.emulator.faults.plan import channel_names, plan_faults
 from hil.emulator.faults.scenario import never_started, parameter_scope, read_scenario, whole_run_mismatches
 from hil.simulation.closed_loop import MOST_ROWS
 from offline_design.errors import PlantError, brief, located
 from offline_design.expressions.parameters import define
 from offline_design.expressions.scope import Scope
+from offline_design.plantfile.parameter_uses import names_in, parameter_uses
 from offline_design.plantfile.sections.base import Integer, Positive, Section, listed
 from offline_design.plantfile.sections.scenario import Scenario
 from offline_design.plantfile.spec import Spec
@@ -34,6 +35,7 @@ class _File(Section):
     seed: Annotated[Integer, Field(ge=0, lt=10**9)] = 0
     samples: Annotated[Integer, Field(ge=1, le=MOST_CASES)] = 1
     target: str = ""
+    uncertainty: StrictBool = False
     vary: dict[str, Any] = Field(default_factory=dict)
     scenario: dict[str, Any] | None = None
     criteria: Annotated[tuple[Any, ...], BeforeValidator(listed), Field(max_length=64)] = ()
@@ -57,6 +59,8 @@ class Plan:
         self.duration, self.seed, self.samples = file.duration, file.seed, file.samples
         self.name = file.name or (spec.name if spec else "campaign")
         self.variables = [Variable.read(name, given, self._scope) for name, given in file.vary.items()]
+        drawn = set_variables(spec, file.vary) if file.uncertainty else []
+        self.variables += drawn
         self.count = self.samples * math.prod(len(variable.levels) or 1 for variable in self.variables)
         if self.count > MOST_CASES:
             raise PlantError(f"vary: makes {self.count} cases, over the limit of {MOST_CASES}; take fewer")
@@ -74,7 +78,10 @@ class Plan:
         scenario = read_scenario(self.scenario(self._typical, 0), spec)
         taken = {name: number for name, (number, _) in whole_run_mismatches(scenario, self.duration).items()}
         stated_in = Mentions(listed(self._faults.get("faults", ())), self._criteria, self._inherits)
-        self._changing = check_effects(self._typical.keys(), uses, spec, stated_in, taken)
+        from_set = {variable.name for variable in drawn}
+        check_drawn(from_set, taken, stated_in)
+        varied = {*file.vary, *(from_set - ERRORS.keys())}
+        self._changing = check_effects(varied, uses, spec, stated_in, taken)
 
     def check_started(self, scenario: Scenario, rate_hz: float) -> None:
         """Refuse a fault that a case does not reach, unless it is the plant file's and is not varied."""
@@ -117,8 +124,10 @@ class Plan:
         return {name: value for name, value in values.items() if name in self._changing}
 
     def scenario(self, values: Mapping[str, float], seed: int) -> Scenario:
-        """The faults, with `values` put into their expressions."""
-        return Scenario.read("scenario", {**self._faults, "seed": seed}, self._scope_at(values))
+        """The faults, with `values` put into their expressions, and then those of the uncertain set."""
+        given: Any = listed(self._faults.get("faults", ()))
+        table = {**self._faults, "seed": seed, "faults": [*given, *set_faults(values)]}
+        return Scenario.read("scenario", table, self._scope_at(values))
 
     def criteria_at(self, values: Mapping[str, float]) -> dict[str, Criterion]:
         """The criteria by name, with `values` put into their expressions."""
@@ -141,7 +150,7 @@ class Plan:
             given = self._uses.document.get("parameters", {})
             changed = {name: value for name, value in values.items() if name in given}
             if self.spec:
-                scope = self.spec.with_(parameters=changed).scope
+                scope = self.spec.with_(parameters=changed, uncertainty=None).scope
             else:
                 define(scope := Scope(), given | changed, None)
         return replace(scope, names={**scope.names, **values})

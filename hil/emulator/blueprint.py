@@ -172,9 +172,8 @@ def _model(
         )
     nominal = spec.plant
     if parameters or rate_hz != spec.loop.rate_hz:
-        spec = spec.mismatched(
-            loop={"rate_hz": rate_hz}, **({"parameters": parameters} if parameters else {})
-        )
+        changes = {"parameters": parameters, "uncertainty": None} if parameters else {}
+        spec = spec.mismatched(loop={"rate_hz": rate_hz}, **changes)
     if _directions(spec.plant) != _directions(nominal):
         raise InputError(f"{spec.source}: scenario: a mismatch turns a wave round; keep each speed's sign")
     if speed != 1:

@@ -20,6 +20,7 @@ from offline_design.plantfile.document import merged, read_document, write_docum
 from offline_design.plantfile.initial_state import initial_profiles
 from offline_design.plantfile.operating_point import read_linearisation, values_of
 from offline_design.plantfile.outline import check_outline
+from offline_design.plantfile.parameter_uses import parameter_uses
 from offline_design.plantfile.plant_section import PLANT_KEYS, check_keys, read_plant, write_plant
 from offline_design.plantfile.sections.base import Section
 from offline_design.plantfile.sections.controller import ControllerSection
@@ -334,6 +335,8 @@ def build_spec(
     constants = {key: value for key in parameters if isinstance(value := scope.names.get(key), float)}
     with located("uncertainty."):
         sections["uncertainty"].check_parameters(constants, parameters)
+        if uncertain := sections["uncertainty"].parameters:
+            parameter_uses(text).check_uncertain(uncertain)
     tables.close()
     spec = Spec(
         name=document.get("name", Path(source).stem),

@@ -10,9 +10,9 @@ import pytest
 
 import pdeloop
 from hil.boards.firmware import Options, ingredients, write_firmware
-from hil.emulator.faults.parameter_uses import parameter_uses
 from hil.scope.frames import _profile
 from hil.simulation.plots import draw
+from offline_design.plantfile.parameter_uses import parameter_uses
 from tests.support.boards import make, running
 from tests.support.networks import TEE, network_text, watcher
 

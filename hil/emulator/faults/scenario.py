@@ -5,12 +5,12 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from hil.emulator.faults.parameter_uses import parameter_uses
 from hil.emulator.faults.plan import channel_names, plan_faults, window
 from offline_design.errors import PlantError, located
 from offline_design.expressions.parameters import define
 from offline_design.expressions.scope import Scope
 from offline_design.plantfile.document import MAX_FILE_BYTES, merged, read_document
+from offline_design.plantfile.parameter_uses import parameter_uses
 from offline_design.plantfile.sections.scenario import (
     Fault,
     Mismatch,

@@ -38,6 +38,16 @@ class ParameterUses:
         """A section of the design that depends on `name`, if there is one."""
         return next((key for key in DESIGNED if name in self.of(self.document.get(key))), None)
 
+    def check_uncertain(self, uncertain: Collection[str]) -> None:
+        """Refuse a range for a parameter that the plant's equations do not depend on."""
+        equations = [self.document.get("plant"), "length"]
+        for name in (name for name in uncertain if name not in self.of(equations, uncertain)):
+            through = [other for other in uncertain if name in self.of(self.defined[other])]
+            cause = "the plant does not depend on it"
+            if through and name in self.of(equations):
+                cause = f"the plant depends on it only through {through[0]}, which has a range of its own"
+            raise PlantError(f"parameters.{name}: {cause}, so its range would change nothing; leave it out")
+
     def check_changes(self, changed: Mapping[str, object], before: Mapping[str, float]) -> None:
         """Refuse a new value for a parameter that the emulated plant does not depend on."""
         used = self.of_plant(changed)
