@@ -57,7 +57,34 @@ def canal(s, length, g, width, H0, slope, manning, head, Q0, **_):
     return level @ np.linalg.solve([[1, 1], flow - 1.5 * Q0 / head * level], [1, 0])
 
 
-GALLERY = {f.__name__: f for f in (drill_torsion, heavy_rope, pneumatic_line, canal, transmission_line)}
+def input_impedance(series, shunt, length, load):
+    """That of a uniform line which ends in the impedance `load`."""
+    own, tangent = series / np.sqrt(series * shunt), np.tanh(np.sqrt(series * shunt) * length)
+    return own * (load + own * tangent) / (own + load * tangent)
+
+
+def top_drive(s, length, G, rho, J, drag, drive, inertia, weakening):
+    string = input_impedance(rho * J * (s + drag), s / (G * J), length, inertia * s - weakening)
+    return 1 / (drive * s + string)
+
+
+def water_hammer(s, length, rho, bulk, young, diameter, wall, darcy, speed, lag, area, **_):
+    compliance = area * (1 / bulk + diameter / (young * wall))
+    main = input_impedance(rho / area * (s + darcy * speed / diameter), s * compliance, length, 0)
+    return -main / (1 + lag * s)
+
+
+def pipe_network(s, _, rho, c, friction, trunk_area, branch_area, p0, air, draw):
+    def pipe(area, length, load):
+        return input_impedance(rho / area * (s + friction), s * area / (rho * c**2), length, load)
+
+    riser, spur = pipe(branch_area, 150, 1.4 * p0 / (air * s)), pipe(branch_area, 260, 2 * p0 / draw)
+    return 1 / pipe(trunk_area, 400, riser * spur / (riser + spur))
+
+
+EXACT = {f.__name__: f for f in (drill_torsion, heavy_rope, pneumatic_line, canal, transmission_line)}
+UNCERTAIN = {f.__name__: f for f in (top_drive, water_hammer, pipe_network)}
+GALLERY = EXACT | UNCERTAIN
 
 
 @pytest.mark.parametrize("name", GALLERY)
@@ -70,7 +97,7 @@ def test_response_agrees_with_the_formula(name):
     np.testing.assert_allclose(found, expected, rtol=2e-8)
 
 
-@pytest.mark.parametrize("name", GALLERY)
+@pytest.mark.parametrize("name", EXACT)
 def test_the_loop_is_stable_and_beats_open_loop(name):
     spec = load(EXAMPLES / f"{name}.toml")
     gains = design(spec)
@@ -82,6 +109,21 @@ def test_the_loop_is_stable_and_beats_open_loop(name):
     closed, opened = (run.norm[run.t > duration * 5 / 6].max() / run.norm[0] for run in runs)
     print(name, gains.certificate.residual, duration, closed, opened, closed / opened)
     assert closed < opened / 20
+
+
+@pytest.mark.parametrize("name", UNCERTAIN)
+def test_a_tuned_loop_beats_open_loop_on_the_worst_plant_of_its_set(name):
+    compensator = discretise(spec := load(EXAMPLES / f"{name}.toml"))
+    assert (compensator.notes["method"], compensator.verdict["verdict"]) == ("robust", "stable")
+    worst, duration = compensator.verdict["uncertainty"]["worst"], 20 * spec.plant.round_trip
+    errors = {"speed": worst["wave_speed"], "gain": worst["gain"], "delay": worst["delay_s"]}
+    runs = [
+        simulate(spec, c, duration, snapshots=0, parameters=worst["parameters"], **errors)
+        for c in (compensator, None)
+    ]
+    closed, opened = (run.norm[run.t > duration * 0.95].max() for run in runs)
+    print(name, closed / opened)
+    assert closed < opened / 3
 
 
 def test_new_copies_an_example_and_overwrites_nothing(cli, tmp_path):
