@@ -40,7 +40,7 @@ class ParameterUses:
 
     def check_uncertain(self, uncertain: Collection[str]) -> None:
         """Refuse a range for a parameter that the plant's equations do not depend on."""
-        equations = [self.document.get("plant"), "length"]
+        equations = [self.document.get("plant"), self.document.get("operating_point"), "length"]
         for name in (name for name in uncertain if name not in self.of(equations, uncertain)):
             through = [other for other in uncertain if name in self.of(self.defined[other])]
             cause = "the plant does not depend on it"

@@ -117,15 +117,20 @@ def test_a_set_point_out_of_reach_winds_nothing_up():
     assert ends[1][-1] == pytest.approx(0.5, rel=1e-6)
 
 
-def test_a_disarmed_spell_winds_nothing_up():
-    """The set point stays away from the resting plant for five integral times."""
+def test_a_disarmed_spell_winds_nothing_up(tmp_path):
+    """The plant comes to rest away from its set point, and the loop then starts as a fresh one does."""
     c = discretise(loads(LINE).with_(reference={"value": 0.5}))
-    with served(c, stay=True, armed=False) as running:
-        pass_ticks(running.loop, round(5 * c.notes["reference"]["integral_time"] * c.rate_hz))
+    with served(c, stay=True, log=tmp_path / "log") as running:
+        pass_ticks(running.loop, 200)
+        Control().disarm()
+        pass_ticks(running.loop, 2000)
         Control().arm()
         pass_ticks(running.loop, 200)
     log = running.finish().log
-    fresh, late = simulate(None, c, 10, snapshots=0).u[:100], log.u[log.armed][:100]
+    fresh, late = (
+        simulate(None, c, 10, snapshots=0).u[:100],
+        log.u[np.flatnonzero(~log.armed[:-150]).max() + 1 :][:100],
+    )
     print(np.abs(fresh - late).max(), (~log.armed).sum())
     assert np.abs(fresh - late).max() < 1e-6
 
