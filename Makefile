@@ -8,8 +8,10 @@ COMPILED := setup.py $(shell find firmware_bridge runtime offline_design hil -na
 
 .PHONY: demo build test lint docs figures bench fuzz dist-check clean
 
-# The paper's unstable plant: designed, then held at 1 kHz over a pseudo-terminal. Plots go to out/.
+# A live swap ends a drill string's stick-slip. Then the paper's unstable plant is designed for, and held at
+# 1 kHz over a pseudo-terminal. Plots go to out/.
 demo: $(VENV)/installed
+	$(BIN)/python examples/stick_slip.py out/stick_slip.png
 	$(BIN)/pdeloop design paper -o out/paper.npz
 	$(BIN)/pdeloop run out/paper.npz --duration 8 --plots out/run
 	$(BIN)/pdeloop simulate out/paper.npz --plots out/simulation
@@ -51,6 +53,7 @@ docs: build
 
 figures: build
 	$(BIN)/python docs/figures/results.py
+	$(BIN)/python examples/stick_slip.py docs/stick-slip.png
 
 bench: build
 	set -e; for script in benchmarks/*.py; do printf '\n## %s\n\n' $$script; $(BIN)/python $$script; done

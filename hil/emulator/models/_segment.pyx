@@ -158,22 +158,13 @@ cdef void scatter(SegmentModel segment, const double* xi) noexcept nogil:
             guess[i] = segment.growth[i] * total[i]
     chunks_apply(&segment.coupling, guess, 0.5, total, segment.halfway)
     if segment.sources is not None:
-        add_sources(segment)
+        segment.sources.add(segment.halfway, start, segment.coming)
         start = segment.coming
     chunks_apply(&segment.coupling, segment.halfway, 1, start, segment.coming)
     for i in range(segment.n):
         wave = &segment.waves[i]
         wave.slope = segment.coming[wave.first] - wave.leaving
         wave.leaving = segment.coming[wave.first]
-
-
-cdef void add_sources(SegmentModel segment) noexcept nogil:
-    """Add half of the nonlinear sources' gain to the state halfway, and begin `coming` with all of it."""
-    cdef const double* gains = segment.sources.gain(segment.halfway)
-    cdef int i
-    for i in range(segment.n_cells):
-        segment.halfway[i] += 0.5 * gains[i]
-        segment.coming[i] = segment.scattered[i] + gains[i]
 
 
 cdef void probe(SegmentModel segment, int point, double* w) noexcept nogil:

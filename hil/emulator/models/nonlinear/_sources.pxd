@@ -22,10 +22,9 @@ cdef class Sources(Owner):
     cdef double* state  # each argument at each node, halfway through the block but for these sources
     cdef double* rates
     cdef double* doubt  # at each node: above zero if its rates must be solved for
-    cdef double* gains
     cdef Failure* failure
     cdef int source, node  # that are being solved for
 
     cdef void restart(self) noexcept nogil
-    # What each cell gains in the block, given the cells and xi halfway through it.
-    cdef const double* gain(self, const double* halfway) noexcept nogil
+    # `end` becomes `start` plus each cell's gain in the block; the cells `halfway` through it get half.
+    cdef void add(self, double* halfway, const double* start, double* end) noexcept nogil

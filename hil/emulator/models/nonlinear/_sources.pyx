@@ -1,4 +1,4 @@
-# distutils: extra_compile_args = -O3
+# distutils: extra_compile_args = -O3 -fno-trapping-math
 """The nonlinear sources of one segment, which source_scheme.py explains and sets up.
 
 The midpoint rule needs the sources' own effect over half a block. As a rule that of the last block will do.
@@ -38,7 +38,6 @@ cdef class Sources(Owner):
         arguments = scheme.registers[:self.gather.rows]
         self.rest, self.state = self.allocate(arguments), self.allocate(arguments)
         self.rates, self.doubt = self.allocate(scheme.residual), self.allocate(np.zeros(self.nodes))
-        self.gains = self.allocate(np.zeros(self.spread.rows))
         self.drivers = <int*>self.reserve(self.n_arguments, sizeof(int))
         for k in range(self.n_arguments):
             self.drivers[k] = scheme.drivers[k]
@@ -55,8 +54,8 @@ cdef class Sources(Owner):
     cdef void restart(self) noexcept nogil:
         memset(self.rates, 0, self.n_sources * self.nodes * sizeof(double))
 
-    cdef const double* gain(self, const double* halfway) noexcept nogil:
-        cdef int k
+    cdef void add(self, double* halfway, const double* start, double* end) noexcept nogil:
+        cdef Py_ssize_t k
         chunks_apply(&self.gather, halfway, 1, self.rest, self.state)
         for k in range(self.n_arguments):
             predict(self, k)
@@ -70,8 +69,9 @@ cdef class Sources(Owner):
                     solve(self)
         if self.failure.name:
             self.restart()
-        chunks_apply(&self.spread, self.rates, 1, NULL, self.gains)
-        return self.gains
+        chunks_apply(&self.spread, self.rates, 1, start, end)
+        for k in range(self.spread.rows):
+            halfway[k] += 0.5 * (end[k] - start[k])
 
 
 cdef inline void predict(Sources sources, int argument) noexcept nogil:
