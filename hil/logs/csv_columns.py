@@ -1,36 +1,26 @@
 """Finds y, u and the time among the columns of another logger's CSV file."""
 
+import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from hil.logs.csv_time import SECONDS, is_clock, stated_step
 from hil.output.sheets import as_text
-from runtime.compensator import Compensator
 from runtime.errors import InputError
 from runtime.files.csv_numbers import MISSING, NumberStyle, is_number
 from runtime.files.csv_table import CsvTable
 from runtime.log.columns import SIGNALS, column_names
 
 FLAGS = ("skipped", "missed", "held")  # those of an export that bear on u
-_SECONDS = {
-    spelling: seconds
-    for spellings, seconds in (
-        ("s sec secs second seconds sek sekunden", 1.0),
-        ("ms msec msecs millis millisecond milliseconds", 1e-3),
-        ("us μs usec usecs μsec micros microsecond microseconds", 1e-6),
-        ("ns nsec nanos nanosecond nanoseconds", 1e-9),
-        ("min mins minute minutes", 60.0),
-        ("h hr hrs hour hours", 3600.0),
-    )
-    for spelling in spellings.split()
-}
 _TIME = re.compile(
     r"(?:up|run|date|elapsed)?time(?:stamp)?|elapsed|date|clock|zeit(?:stempel)?|temps|ti?empo"
 )
+_X_AXIS = re.compile(r"x(?:[-_ ](?:axis|value))?(?: ?[\[(].*)?", re.IGNORECASE)  # an instrument's word for it
 _BRACKET = re.compile(r"\[([^\[]*)\]$|\((.*)\)$")
 
 
@@ -46,10 +36,13 @@ class Columns:
 
 
 class Layout:
-    """`found` has the column indices of each field that the table has, and `labels` each column's heading."""
+    """`found` has the column indices of each field that the table has, and `labels` each column's heading.
 
-    def __init__(self, table: CsvTable, c: Compensator, columns: Columns) -> None:
-        self._table, names = table, column_names(c.signals)
+    `signals` are the names and units to look for, which are those of the `owner`.
+    """
+
+    def __init__(self, table: CsvTable, signals: Mapping[str, Any], columns: Columns, owner: str) -> None:
+        self._table, names = table, column_names(signals)
         self.labels = _labels(table, [*names["y"], "y", "y1"])
         self.found = {
             field: indices
@@ -59,30 +52,46 @@ class Layout:
         own = {field: found for field in ("state", *FLAGS) if (found := self._find([field]))}
         if {"state", "skipped"} <= own.keys():  # these mean what we think only in our own export
             self.found |= own
-        self._choose("y", columns.y, c.n_y)
-        self._choose("u", columns.u, c.n_u)
+        self._choose("y", columns.y, len(signals["y"]))
+        self._choose("u", columns.u, len(signals["u"]))
         times = self._times()
-        if columns.time != "none" and (times := [table.index(columns.time)] if columns.time else times):
-            self.found["t"] = times[:1]
-            self._check_time()
+        self._step_s: float | None = None  # between rows, if a header must say it
+        if columns.time != "none":
+            times = [table.index(columns.time)] if columns.time else times
+            self._take_time(times[:1])
+        self._check_distinct()
         if "y" not in self.found:
             self.found["y"] = self._only_ones_left(names["y"], times)
         named = {"y": columns.y, "u": columns.u}
         for field, group in SIGNALS.items():
             if field in self.found and not named.get(field):
-                for index, signal in zip(self.found[field], c.signals[group], strict=True):
-                    _check_unit(self.labels[index], signal, field)
+                for index, signal in zip(self.found[field], signals[group], strict=True):
+                    _check_unit(self.labels[index], signal, field, owner)
+
+    @property
+    def is_timed(self) -> bool:
+        return "t" in self.found or self._step_s is not None
 
     @property
     def time_unit_s(self) -> float:
-        """The seconds in a unit of the time column."""
-        return _seconds(self.labels[self.found["t"][0]]) or 1.0
+        """The seconds in a unit of the time column, or in a row if there is none."""
+        return self._step_s or _seconds(self.labels[self.found["t"][0]]) or 1.0
+
+    @property
+    def has_clock_times(self) -> bool:
+        return self._is_clock(self.found["t"][0])
+
+    @property
+    def time_label(self) -> str | None:
+        if self._step_s:
+            return f"every {self._step_s:g} s, as the header says"
+        return self.labels[self.found["t"][0]] if "t" in self.found else None
 
     def summary(self) -> dict[str, Any]:
         """The headings that were taken for each field, and those that were not."""
-        taken = {field: [self.labels[k] for k in indices] for field, indices in self.found.items()}
-        time = taken.pop("t", [None])[0]
-        return {"y": [], "u": []} | taken | {"time": time, "unused": [self.labels[k] for k in self._rest()]}
+        taken = {field: [self.labels[k] for k in each] for field, each in self.found.items() if field != "t"}
+        unused = [self.labels[k] for k in self._rest()]
+        return {"y": [], "u": []} | taken | {"time": self.time_label, "unused": unused}
 
     def _rest(self) -> list[int]:
         return [k for k in range(self._table.width) if not any(k in each for each in self.found.values())]
@@ -112,7 +121,8 @@ class Layout:
         ranked = []
         for index in self._rest():
             label, steps = self.labels[index], self._steps(index)
-            is_sure = _opens_with_time(label)
+            is_first = index == 0 and (self._table.is_modelica or self._is_x_axis())
+            is_sure = _opens_with_time(label) or is_first or self._is_clock(index)
             # Only its rising tells "Sample time [ms]" from "Rise time [ms]".
             may_be = any(map(_TIME.fullmatch, _words(label))) or _seconds(label)
             if is_sure or (may_be and len(steps) and (steps > 0).all()):
@@ -120,7 +130,16 @@ class Layout:
                 is_bare_unit = (
                     not is_sure and not _unit(label) and not any(map(_TIME.fullmatch, _words(label)))
                 )
-                ranked.append((is_text, not (steps > 0).any(), not is_sure, is_bare_unit, index))
+                ranked.append(
+                    (
+                        is_text,
+                        not self._is_clock(index) and is_text,
+                        not (steps > 0).any(),
+                        not is_sure,
+                        is_bare_unit,
+                        index,
+                    )
+                )
         # Beside a better time, "h" is a level and "speed_m_s" a speed.
         return [key[-1] for place, key in enumerate(sorted(ranked)) if not (place and key[-2])]
 
@@ -132,12 +151,43 @@ class Layout:
         except InputError:
             return np.zeros(0)
 
-    def _check_time(self) -> None:
-        for cell in self._cells(index := self.found["t"][0])[:1]:
-            if not is_number(cell):
+    def _is_clock(self, index: int) -> bool:
+        return any(map(is_clock, self._cells(index)[:1]))
+
+    def _is_x_axis(self) -> bool:
+        """A bare X may as well be a position, so it must rise evenly."""
+        steps = self._steps(0)
+        is_even = len(steps) > 0 and steps.min() > 0.9 * steps.max() > 0
+        return bool(_X_AXIS.fullmatch(self.labels[0]) and (is_even or not self._cells(0)))
+
+    def _take_time(self, column: list[int]) -> None:
+        """A column that only numbers the rows, or none at all, leaves the time to the header."""
+        if not column or not self._cells(column[0]):
+            self._step_s = stated_step(self._table.preamble)
+            if self._step_s or not column:
+                return
+        self.found["t"], label = column, self.labels[column[0]]
+        for cell in self._cells(column[0])[:1]:
+            if not is_number(cell) and not is_clock(cell):
                 raise InputError(
-                    f"column {self.labels[index]!r} holds {cell[:40]!r}, and a time must be a number; name "
-                    "another column with --time, or pass --time none to take each row as a tick"
+                    f"column {label!r} holds {cell[:40]!r}, and a time must be a number or a time of day; "
+                    "name another column with --time, or pass --time none to take each row as a tick"
+                )
+        if len(steps := self._steps(column[0])) and (steps == 1).all() and not _seconds(label):
+            self._step_s = stated_step(self._table.preamble)
+            if not self._step_s and _X_AXIS.fullmatch(label):
+                raise InputError(
+                    f"column {label!r} may count rows or seconds; add a line such as 'Sample rate: 1000 Hz' "
+                    "above the table, or pass --time none to take each row as a tick"
+                )
+
+    def _check_distinct(self) -> None:
+        taken = [(k, field) for field in ("t", "y", "u") for k in self.found.get(field, ())]
+        for (k, first), (other, second) in itertools.combinations(taken, 2):
+            if k == other:
+                raise InputError(
+                    f"column {self.labels[k]!r} is taken for both {first} and {second}; choose another. "
+                    "A number means the column with that heading if there is one, and else counts from 1"
                 )
 
     def _only_ones_left(self, names: list[str], times: list[int]) -> list[int]:
@@ -163,14 +213,14 @@ def _words(label: str) -> list[str]:
 
 def _opens_with_time(label: str) -> bool:
     first, *others = _words(label) or [""]
-    return bool(_TIME.fullmatch(first)) or (first == "t" and _SECONDS.keys() >= {*others})  # not T [K]
+    return bool(_TIME.fullmatch(first)) or (first == "t" and SECONDS.keys() >= {*others})  # not T [K]
 
 
 def _seconds(label: str) -> float | None:
     """The seconds in the unit that a heading ends in, if that is a unit of time."""
     words = _words(_unit(label) or label)
     is_rate = _unit(label) and len(words) > 1
-    return _SECONDS.get(words[-1]) if words and not is_rate else None
+    return SECONDS.get(words[-1]) if words and not is_rate else None
 
 
 def _unit(label: str) -> str:
@@ -185,7 +235,7 @@ def _labels(table: CsvTable, y_names: list[str]) -> list[str]:
         for names, units in ((below, above), (above, below)):
             bare = [_unit(unit) or unit for unit in units]
             joined = [f"{name} [{unit}]" if unit else name for name, unit in zip(names, bare, strict=True)]
-            if all(re.fullmatch(r"|[\[(].*[\])]", unit) for unit in units):
+            if table.has_unit_row or all(re.fullmatch(r"|[\[(].*[\])]", unit) for unit in units):
                 return joined
         # Units without brackets are known by what stands above them.
         if {*map(str.casefold, above)} & {*map(str.casefold, y_names)} or any(
@@ -195,10 +245,13 @@ def _labels(table: CsvTable, y_names: list[str]) -> list[str]:
     return list(table.names)
 
 
-def _check_unit(label: str, signal: dict[str, str], field: str) -> None:
+def _check_unit(label: str, signal: dict[str, str], field: str, owner: str) -> None:
     stated, own = (
         re.sub(r"[ ^*·.]", "", unicodedata.normalize("NFKC", as_text(unit))).replace("μ", "u")
         for unit in (_unit(label), signal["unit"])
+    )
+    stated = (
+        {"volt": "V", "volts": "V", "ampere": "A"}.get(stated.casefold(), stated) if own in "VA" else stated
     )
     # Capitals are forgiven, except where they tell milli from mega.
     same = stated.casefold() == own.casefold() and (label.isupper() or {stated[:1], own[:1]} != {"m", "M"})
@@ -206,6 +259,6 @@ def _check_unit(label: str, signal: dict[str, str], field: str) -> None:
     if _unit(label).strip("-") and not is_argument and own and not same and label != signal["name"]:
         accept = f", or name the columns with --{field} to take them as they are" * (field in ("y", "u"))
         raise InputError(
-            f"column {label!r} is in {_unit(label)}, and the compensator's {signal['name']} in "
+            f"column {label!r} is in {_unit(label)}, and the {owner}'s {signal['name']} in "
             f"{signal['unit']}; convert it{accept}"
         )

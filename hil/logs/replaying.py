@@ -32,6 +32,7 @@ class Part(NamedTuple):
     recorded: Array | None
     whole: bool
     columns: dict[str, Any] | None = None
+    resampled_from_hz: float | None = None
 
 
 @dataclass
@@ -43,6 +44,7 @@ class Comparison:
     ticks: int = 0
     lost: int = 0
     columns: dict[str, Any] | None = None
+    resampled_from_hz: float | None = None
     compared: bool = False
     compared_ticks: int = 0
     whole: bool = True
@@ -56,7 +58,7 @@ class Comparison:
     def add(self, part: Part) -> None:
         self.ticks, self.whole = self.ticks + len(part.u), self.whole and part.whole
         self.lost += int(np.count_nonzero(part.records["flags"] & int(Flag.LOST)))
-        self.columns = part.columns
+        self.columns, self.resampled_from_hz = part.columns, part.resampled_from_hz
         shown = {"replayed": part.u}
         scale = part.u if part.recorded is None else part.recorded
         self.peak = np.maximum(self.peak, np.abs(scale).max(axis=0))
@@ -92,6 +94,7 @@ class Comparison:
         ok = not self.compared or (self.compared_ticks > 0 and not self.differing)
         result = {"ok": ok, "ticks": self.ticks, "compared": self.compared, "peak": self.peak}
         result |= {"rate_hz": self.compensator.rate_hz, "lost": self.lost, "columns": self.columns}
+        result["resampled_from_hz"] = self.resampled_from_hz
         if self.compared:
             keys = ("compared_ticks", "identical", "differing", "first", "largest", "tolerance", "whole")
             result |= {key: getattr(self, key) for key in keys}
@@ -162,10 +165,10 @@ def is_log(path: str | os.PathLike[str]) -> bool:
 
 def _csv_parts(path: Path, c: Compensator, columns: Columns) -> Iterator[Part]:
     limiter = Limiter(asdict(Settings().limits_of(c)), c.rate_hz)
-    for records, layout in read_ticks(path, c, columns):
+    for records, layout, rows_hz in read_ticks(path, c, columns):
         if has_u := "u" in layout.found:
             u = limiter.commands(feed(c, records), records)
         else:
             reference = records["reference"] if c.n_r else None
             u = c.run(records["y"], reference=reference, applied=records["applied"])
-        yield Part(records, u, records["u"] if has_u else None, True, layout.summary())
+        yield Part(records, u, records["u"] if has_u else None, True, layout.summary(), rows_hz)

@@ -19,6 +19,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from runtime.errors import InputError
+from runtime.files import csv_dialects
+from runtime.files.csv_dialects import SKIPPED
 from runtime.files.csv_numbers import MISSING, NumberStyle, is_number
 from runtime.files.text import plain_typography
 
@@ -31,7 +33,7 @@ _COMMENT = re.compile(r"#(?!#*[,;\t|]|[A-Z/0]+[!?]|N/?[AV]\b)")
 _DAMAGED = re.compile(r"[-+]?(?:inf|infinity|\d+[.,]\d+)|#\S+[!?]")
 _HEAD_LINES = 200
 _BLOCK_CELLS = 200_000
-_SKIPPED = "#\n"  # stands for a line that is no row, not even an empty one
+_UNIT_WORDS = re.compile(r"sequence|(?:milli)?(?:second|volt|amp|ampere)s?|[mkµu]?[sVA]|", re.IGNORECASE)
 
 
 class _Line(NamedTuple):
@@ -49,30 +51,51 @@ class CsvTable:
     Title rows, comments (#), blank rows and a row of units are skipped. The delimiter and the decimal mark
     are found from the text unless they are given. `names` has the heading of each of `width` columns,
     `headings` the one or two rows that may hold names or units, and `head` the cells of the first data rows.
+    `preamble` is the text above those, where an instrument states its settings.
     """
+
+    _rows: Iterator[_Line]
 
     def __init__(self, stream: TextIO, *, delimiter: str | None = None, decimal: str | None = None) -> None:
         if delimiter not in (None, *DELIMITERS):
             raise InputError(f"delimiter is {delimiter!r}; give one of {DELIMITERS}")
-        lines, head = _lines(stream), []
+        comments: list[str] = []
+        lines, head = _lines(stream, comments), []
         for line in lines:
             head.append(line)
-            filled = sum(text not in ("\n", _SKIPPED) for text in head[-_HEAD_LINES:])
+            filled = sum(text not in ("\n", SKIPPED) for text in head[-_HEAD_LINES:])
             if filled == _HEAD_LINES or len(head) > 5000:
                 break
-        declared = re.fullmatch(r'"?sep=([\t;|,])"?\s*', head[0], re.IGNORECASE) if head else None
-        if declared:
-            head[0] = _SKIPPED
-        stated = delimiter or (declared and declared[1])
-        self.delimiter = stated or _delimiter(head)
-        self._rows = _split(itertools.chain(head, lines), self.delimiter)
+        self.is_modelica = csv_dialects.is_modelica(head)
+        header = csv_dialects.header_length(head)
+        self.preamble = [*comments, *head[:header]]
+        head[:header] = [SKIPPED] * header
+        stated = self._open_rows(head, lines, delimiter)
         first = list(itertools.islice(self._rows, _HEAD_LINES))
         rows = [(line.number, line.cells) for line in first]
         start = _first_data_row(rows)
         self._head, self.head = first[start:], [cells for _, cells in rows[start:]]
         self._rows = itertools.chain(self._head, self._rows)
-        self._find_headings(rows[:start], rows[start:], bool(stated))
+        self.preamble += [_rejoined(cells, self.delimiter) for _, cells in rows[:start]]
+        self._find_headings(rows[:start], rows[start:], stated)
         self._style = NumberStyle(decimal, "." if self.delimiter in ", " else None)
+
+    def _open_rows(self, head: list[str], rest: Iterator[str], delimiter: str | None) -> bool:
+        """Start to split the lines, in the file's dialect. Returns whether the delimiter is no guess."""
+        declared = re.fullmatch(r'"?sep=([\t;|,])"?\s*', head[0], re.IGNORECASE) if head else None
+        if declared:
+            head[0] = SKIPPED
+        lines, stated = itertools.chain(head, rest), delimiter or (declared and declared[1])
+        self.delimiter = ","
+        if self.is_modelica:
+            self._rows = _split(csv_dialects.modelica_rows(lines), ",")
+        elif names := csv_dialects.pair_names(head):
+            rows = itertools.chain([(0, list(names))], csv_dialects.pair_rows(lines, names))
+            self._rows = itertools.starmap(_Line, rows)
+        else:
+            self.delimiter = stated or _delimiter(head)
+            self._rows = _split(lines, self.delimiter)
+        return bool(stated)
 
     def _find_headings(self, above: list[Row], data: list[Row], stated: bool) -> None:
         filled = {k for _, cells in data[:1] for k, cell in enumerate(cells) if is_number(cell)}
@@ -80,7 +103,10 @@ class CsvTable:
         self.headings = [
             cells for _, cells in above[:-3:-1] if 2 * sum(map(bool, cells)) > len(filled) or stated
         ]
-        if len(self.headings) == 2 and all(re.fullmatch(r"|[\[(].*[\])]", x) for x in self.headings[0]):
+        if len(self.headings) == 2:
+            self._take_settings(max(len(cells) for _, cells in data))
+        self.has_unit_row = len(self.headings) == 2 and _are_units(*self.headings)
+        if self.has_unit_row:
             self.headings.reverse()
         if above and not self.headings and self.delimiter == "," and len(filled) == 2 * len(above[-1][1]):
             raise InputError(
@@ -94,9 +120,17 @@ class CsvTable:
         names = self.headings[0] if self.headings else []
         self.names = tuple(names[k] if k < len(names) and names[k] else str(k + 1) for k in range(self.width))
 
+    def _take_settings(self, width: int) -> None:
+        """Some oscilloscopes put settings right of the table, each with its value below its name."""
+        below, above = self.headings
+        if len(below) == len(above) > width and all(map(is_number, below[width:])):
+            self.preamble += map("\t".join, zip(above[width:], below[width:], strict=True))
+            self.headings = [below[:width], above[:width]]
+
     def index(self, column: str | int) -> int:
         """The index of a column, from its number (from 1) or its heading, with or without the unit."""
-        if isinstance(column, int) or (column.isdecimal() and column not in self.names):
+        headed = self.headings[0] if self.headings else []
+        if isinstance(column, int) or (column.isdecimal() and column not in headed):
             if not 1 <= int(column) <= self.width:
                 raise InputError(f"has no column {column}; count them from 1 to {self.width}")
             return int(column) - 1
@@ -142,9 +176,15 @@ class CsvTable:
         self, columns: Sequence[str | int], *, missing: bool = False, empty: bool = False
     ) -> Iterator[NDArray[np.float64]]:
         """The chosen columns, as (rows, len(columns)) arrays of bounded size."""
-        indices, rows = [self.index(column) for column in columns], self.rows(empty=empty)
-        while block := list(itertools.islice(rows, max(100, _BLOCK_CELLS // self.width))):
+        indices = [self.index(column) for column in columns]
+        for block in self.row_blocks(empty=empty):
             yield self.numbers(block, indices, missing=missing)
+
+    def row_blocks(self, *, empty: bool = False) -> Iterator[list[Row]]:
+        """`rows`, in lists of bounded size."""
+        rows = self.rows(empty=empty)
+        while block := list(itertools.islice(rows, max(100, _BLOCK_CELLS // self.width))):
+            yield block
 
     def numbers(
         self, rows: Sequence[Row], indices: Sequence[int], *, missing: bool = False
@@ -174,6 +214,22 @@ class CsvTable:
             ) from None
 
 
+def _rejoined(cells: list[str], delimiter: str) -> str:
+    """A line above the table. Tabs part its cells, but for a comma that may lie within "rate: 1,000 Hz"."""
+    text = cells[0]
+    for before, cell in itertools.pairwise(cells):
+        text += ("," if delimiter == "," and not (is_number(before) and is_number(cell)) else "\t") + cell
+    return text
+
+
+def _are_units(below: list[str], above: list[str]) -> bool:
+    """Whether the lower of two heading rows holds the units of the upper."""
+    if all(re.fullmatch(r"|[\[(].*[\])]", cell) for cell in below):
+        return True
+    is_setting = len(above) == 2 and is_number(above[1]) and above[1] != "1"  # as in "Points,1000"
+    return len(above) == len(below) > 1 and not is_setting and all(map(_UNIT_WORDS.fullmatch, below))
+
+
 def _folded(name: str) -> str:
     return " ".join(
         unicodedata.normalize("NFKC", plain_typography(name)).casefold().replace("_", " ").split()
@@ -188,14 +244,18 @@ def _without_last_bracket(name: str) -> str:
     return re.sub(r" ?\[[^\[]*\]$", "", _folded(name))
 
 
-def _lines(stream: TextIO) -> Iterator[str]:
+def _lines(stream: TextIO, comments: list[str]) -> Iterator[str]:
+    """The lines, less the comments, of which the first ones are added to `comments`."""
     for number, line in enumerate(iter(lambda: stream.readline(MAX_LINE + 1), ""), 1):
         if len(line) > MAX_LINE:
             raise InputError(
                 f"line {number}: is longer than the limit of {MAX_LINE} characters; give a CSV table"
             )
         line = plain_typography(line).strip(" \r\n\x1a")
-        yield _SKIPPED if _COMMENT.match(line) else line + "\n"
+        is_comment = _COMMENT.match(line)
+        if is_comment and number <= _HEAD_LINES:
+            comments.append(line)
+        yield SKIPPED if is_comment else line + "\n"
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[_Line]:
@@ -212,7 +272,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[_Line]:
                 cells.pop()
             if not cells:
                 bare, parted = bare + (not raw), parted + bool(raw)
-            elif raw != [_SKIPPED[0]]:
+            elif raw != [SKIPPED[0]]:
                 yield _Line(last, cells, bare, parted)
                 bare = parted = 0
     except csv.Error as error:

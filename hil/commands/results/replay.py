@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from hil.commands import _columns
 from hil.commands._shared import Json, Plot, finish
 
 
@@ -16,15 +17,11 @@ def command(
             help="A log, its rotated files, or a CSV file; then a compensator, by default the log's.",
         ),
     ],
-    y: Annotated[
-        list[str] | None, typer.Option("--y", help="A CSV column of y, once for each channel.")
-    ] = None,
-    u: Annotated[list[str] | None, typer.Option("--u", help="The same for the recorded u.")] = None,
-    time: Annotated[str | None, typer.Option(help="The CSV column of the time, or none.")] = None,
-    delimiter: Annotated[
-        str | None, typer.Option(help="What parts the CSV cells. Default: detected.")
-    ] = None,
-    decimal: Annotated[str | None, typer.Option(help="The decimal mark. Default: detected.")] = None,
+    y: _columns.Y = None,
+    u: _columns.U = None,
+    time: _columns.Time = None,
+    delimiter: _columns.Delimiter = None,
+    decimal: _columns.Decimal = None,
     tolerance: Annotated[float, typer.Option(help="The share of u's peak by which it may differ.")] = 1e-9,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Write the new u as CSV.")] = None,
     plot: Plot = None,
@@ -48,7 +45,7 @@ def command(
     if plot:
         comparison.draw(plot)
     summary = comparison.summary() | {"output": output, "plot": plot}
-    finish(summary, "\n".join([_describe(summary), *_columns(summary)]), as_json, bool(summary["ok"]))
+    finish(summary, "\n".join([_describe(summary), *_taken(summary)]), as_json, bool(summary["ok"]))
 
 
 def _describe(summary: dict[str, Any]) -> str:
@@ -77,12 +74,13 @@ def _describe(summary: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _columns(summary: dict[str, Any]) -> list[str]:
-    """What was taken from a CSV file, since some of that is a guess."""
-    if not (columns := summary["columns"]):
+def _taken(summary: dict[str, Any]) -> list[str]:
+    if not summary["columns"]:
         return []
-    shown = {field: ", ".join(map(repr, names)) for field, names in columns.items() if field != "time"}
     untimed = f"none, so each row is taken as a tick of {1e3 / summary['rate_hz']:g} ms"
-    shown |= {"time": repr(columns["time"]) if columns["time"] else untimed}
-    shown["unused"] = shown.pop("unused")
-    return [f"  {field:10}{text}" for field, text in shown.items() if text]
+    lines = _columns.describe(summary["columns"], untimed)
+    if summary["resampled_from_hz"]:
+        lines.append(
+            "The rows were resampled from {resampled_from_hz:.6g} Hz to {rate_hz:g} Hz.".format(**summary)
+        )
+    return lines

@@ -233,14 +233,9 @@ def test_a_time_that_is_set_aside_is_not_taken_for_y(tmp_path):
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        (b"t,y\n0,1\n0.001,1\n", "steps by 0.001 s before data row 2, and a tick is 0.01 s"),
         (b"t,y\n0,1\n0.01,1\n0.03,1\n", "steps by 0.02 s before data row 3"),
-        (b"t,y\n" + b"".join(b"%g,1\n" % (0.011 * k) for k in range(50)), "0.011 s on average"),
-        *(
-            (heading + b",level\n0,1\n0.1,1\n", "steps by 0.1 s")
-            for heading in (b"Time (seconds)", b"Time [sec.]", b"Zeit", b"ElapsedTime", b"Aika [s]")
-        ),
-        (b"timestamp,y\n2026-01-01 12:00:00.005,1\n", "must be a number; .* --time none"),
+        (b"t,y\n0,1\n10,1\n", "steps by 10 s, which is over the limit of 100 ticks"),
+        (b"timestamp,y\nnoon,1\n", "must be a number or a time of day; .* --time none"),
         (b"sample\n1\n2\n3\n", "'sample' rises like a time or a count; choose y with --y"),
         (b"y\n\n1\n2\n", "line 2: is empty, which may be spacing or a missing value"),
         (b"level\n#DIV/0!\n1\n2\n", "line 2, column 'level': '#DIV/0!' is not a number"),
