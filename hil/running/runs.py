@@ -21,7 +21,9 @@ from hil.emulator.serving.record import EmulatorRecord
 from hil.output.console import note_on_terminal
 from hil.output.status_text import ticks_words
 from hil.running.judging import tolerates
+from hil.simulation.exciting import judged_without_feedback, suited
 from hil.targets import Target, TargetLike
+from runtime.compensator import Compensator
 from runtime.control.server import ControlServer
 from runtime.display.summary import Summarised, Summary
 from runtime.errors import InputError
@@ -150,6 +152,7 @@ def start(
     pass_signal_on: bool = True,
     control: bool | str | os.PathLike[str] = False,
     control_group: str | int | None = None,
+    open_loop: bool = False,
     **options: Any,
 ) -> Iterator[Run]:
     """Set the loop going, on a port or against the emulator. Leaving the ``with`` block stops it.
@@ -184,6 +187,8 @@ def start(
         Serve the control socket, at this path or the default one.
     control_group : str or int, optional
         A group that may use the socket, besides this user.
+    open_loop : bool, default False
+        Design nothing, and let u be ``u_safe`` plus the excitation.
     **options
         The loop's settings, which are listed below.
 
@@ -209,6 +214,8 @@ def start(
         Measure the link first, and refuse it if it does not suit the design. On a port it is the default.
     signals : bool, default True
         Stop safely on SIGINT, SIGTERM and SIGHUP.
+    excitation : Excitation, optional
+        A test signal that is added to the demand, ahead of the limits.
 
     Yields
     ------
@@ -241,19 +248,26 @@ def start(
     source = Target(target, rate)
     about: dict[str, Any] = {"target": source.source}
     notes: list[str] = []
+    if open_loop and not settings.excitation:
+        raise InputError("an open loop needs an excitation; give one, as with --excite and --amplitude")
     if port is None or scenario is not None:
         from hil.emulator.faults.scenario import never_started, read_scenario
 
         scenario = read_scenario(scenario, source.spec if source.has_spec else source.compensator, seed)
         about["scenario"] = scenario.model_dump(mode="json", serialize_as_any=True)
-        notes += never_started(scenario, source.compensator.rate_hz, duration).values()
-    compensator = source.compensator
+        notes += never_started(scenario, _rate_hz(source), duration).values()
+    compensator = _without_feedback(source) if open_loop else source.compensator
     if point := compensator.notes.get("operating_point"):
         about["operating_point"] = point
     if settings.limits:  # so that the emulator and the log's compensator have them too
         settings.limits_of(compensator)
         plain = {key: np.asarray(value).tolist() for key, value in settings.limits.items()}
         compensator = compensator.copy(limits=compensator.limits | plain)
+    if settings.excitation:
+        spec = source.spec if source.has_spec else None
+        settings = replace(
+            settings, excitation=suited(settings.excitation, spec, compensator, duration, open_loop)
+        )
 
     with ExitStack() as stack:
         emulator = injector = server = None
@@ -328,6 +342,18 @@ def run(target: TargetLike, **options: Any) -> Result:
     with start(target, **options) as running:
         running.loop.wait()
     return running.finish()
+
+
+def _rate_hz(source: Target) -> float:
+    """The loop's rate, without a design where the plant file tells it."""
+    return (
+        source.spec.loop.rate_hz if not source.is_stored and source.has_spec else source.compensator.rate_hz
+    )
+
+
+def _without_feedback(source: Target) -> Compensator:
+    spec = source.spec if source.has_spec else None
+    return judged_without_feedback(spec, source.compensator if source.is_stored or not spec else None)
 
 
 def _check_outputs(settings: Settings, plots: str | os.PathLike[str] | None) -> None:

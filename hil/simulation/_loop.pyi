@@ -14,6 +14,7 @@ class VirtualLoop:
     tripped_at: int
     trip_reason: str | None
     trips: bool
+    excitation: Array | None
     ended: bool
     peak: float
     diverged: bool

@@ -37,6 +37,7 @@ cdef class VirtualLoop:
     cdef readonly double peak
     cdef readonly bint diverged
     cdef public bint trips
+    cdef public const double[:, ::1] excitation  # one period of what is added to the demand, or None
     cdef const char* reason
     cdef int64_t in_a_row, max_missed, max_in_a_row, watchdog_ticks
     cdef int64_t overdue  # ticks since the command that the plant side holds was due
@@ -53,7 +54,7 @@ cdef class VirtualLoop:
     cdef double u_unmissed[MAX_CHANNELS]  # the command of the last tick that was not missed
 
     def __init__(self, Rig rig not None, compensator, limits, frame_sizes, table, stride, ceiling):
-        self.rig, self.injector = rig, rig.injector
+        self.rig, self.injector, self.excitation = rig, rig.injector, None
         self.table, self.stride, self.ceiling = table, stride, ceiling
         self.n_y, self.n_u, self.y_outside_at, self.held = rig.n_y, rig.n_u, -1, -1
         self.injector.request_bytes, self.sample_bytes, self.command_bytes = frame_sizes
@@ -174,6 +175,9 @@ cdef class VirtualLoop:
         else:
             self.schedule.at(self.tick / self.rate_hz, r)
         self.stepper.output(y, r, demand)
+        if self.excitation is not None:
+            for i in range(self.n_u):
+                demand[i] += self.excitation[self.tick % self.excitation.shape[0], i]
         if self.latency:
             self.take_due()
         # With no latency, a sample reports the tick before.

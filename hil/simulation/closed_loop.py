@@ -17,6 +17,7 @@ from hil.emulator.models._rig import Rig
 from hil.emulator.models.chunks import Array
 from hil.emulator.models.resolution import MOST_GRID_INTERVALS
 from hil.simulation._loop import VirtualLoop
+from hil.simulation.exciting import suited, suited_duration, without_feedback
 from hil.simulation.growth import Growth, find_growth, last_change
 from offline_design.plant.network import Line
 from offline_design.plantfile.sections.scenario import Scenario
@@ -28,6 +29,7 @@ from runtime.display.curves import draw_norm, draw_signals
 from runtime.display.frames import time_series
 from runtime.display.summary import Summarised, Summary, listing, operating_row, signal_rows, with_unit
 from runtime.errors import InputError
+from runtime.log.excitation import Excitation
 
 MOST_TICKS = 10**8
 MOST_ROWS = 10**6
@@ -125,12 +127,14 @@ class Simulation(Summarised):
     snapshots: Snapshots
     peak: float
     diverged: bool  # and so ended early
-    growth: Growth | None  # if the norm is plainly growing at the end
+    growth: Growth | None  # if the norm is plainly growing at the end, and no excitation drives it
     trip: tuple[float, str] | None  # when a lockstep run would first trip, and its stop reason
     y_outside_at: float | None  # when the loop would have tripped on y_min or y_max
     counts: dict[str, int]  # ticks, lost samples, late commands, limited commands and missed ticks
     operating_point: dict[str, dict[str, float]] | None = None
     failure: str = ""  # the nonlinear term that stopped the plant, which then counts as diverged
+    compensator: Compensator | None = None  # the one that gave u
+    excitation: Array | None = None  # what was added to its demand
 
     @property
     def final(self) -> float:
@@ -257,6 +261,7 @@ def simulate(
     snapshots: int = 201,
     ceiling: float = 1e12,
     trips: bool = False,
+    excitation: Excitation | None = None,
 ) -> Simulation:
     """Simulate the closed loop in one process, with no port and no clock.
 
@@ -289,6 +294,8 @@ def simulate(
         plant, whichever is larger.
     trips : bool, default False
         End where the loop would trip.
+    excitation : Excitation, optional
+        A test signal that is added to the demand, ahead of the limits, in open loop too.
 
     Returns
     -------
@@ -322,7 +329,8 @@ def simulate(
     blueprint = draw_up(spec, compensator, faults, parameters=parameters)
     check_clock(blueprint.faults, None)
     rate_hz = blueprint.rate_hz
-    duration = default_duration(spec) if duration is None else duration
+    if duration is None:
+        duration = suited_duration(spec) if spec and excitation else default_duration(spec)
     if not 0 < duration * rate_hz <= MOST_TICKS:
         raise InputError(
             f"duration: is {duration:g}; give more than 0 and at most {MOST_TICKS / rate_hz:g} s"
@@ -331,17 +339,21 @@ def simulate(
         raise InputError(f"snapshots: is {snapshots}; give 0 to {MOST_SNAPSHOTS}")
 
     rig, running = Rig(blueprint), compensator.copy() if compensator and not open_loop else None
-    if spec and not compensator and is_unexcited(spec, chosen):
+    signal = None
+    if excitation:
+        is_open, running = running is None, running or without_feedback(spec, compensator)
+        signal = suited(excitation, spec, running, duration, is_open).sampled(rate_hz, rig.n_u)
+    if spec and not compensator and not signal and is_unexcited(spec, chosen):
         warnings.warn(AT_REST, stacklevel=2)
     ticks = max(round(duration * rate_hz), 1) + 1
     stride = math.ceil(ticks / MOST_ROWS)
     widths = [1, 1, rig.n_y, rig.n_y, rig.n_u, rig.n_u, running.n_r if running else 0, 1]
     widths += [rig.n_recorded, rig.n_outputs]
     if initial := rig.model.norm:
-        ceiling *= max(_drive(chosen, running, blueprint.limits) / initial, 1)
+        ceiling *= max(_drive(chosen, running, blueprint.limits, excitation) / initial, 1)
     table = np.zeros((ticks // stride + 2, sum(widths)))
     loop = VirtualLoop(rig, running, blueprint.limits, frame_sizes(rig.n_y, rig.n_u), table, stride, ceiling)
-    loop.trips = trips
+    loop.trips, loop.excitation = trips, signal.table if signal else None
     marks = set(np.linspace(ticks - 1, 0, snapshots).round().astype(int).tolist())
     camera = _Camera(rig, running)
     for end in sorted({*marks, *range(0, ticks, SLICE_TICKS), ticks}):
@@ -369,18 +381,24 @@ def simulate(
         snapshots=camera.developed(spec.plant.lines if spec else ()),
         peak=loop.peak,
         diverged=loop.diverged,
-        growth=find_growth(t, norm[:, 0], quiet_from, 3 * spec.plant.round_trip if spec else 0.0),
+        growth=None
+        if signal
+        else find_growth(t, norm[:, 0], quiet_from, 3 * spec.plant.round_trip if spec else 0.0),
         trip=(loop.tripped_at / rate_hz, loop.trip_reason) if loop.trip_reason else None,
         y_outside_at=loop.y_outside_at / rate_hz if loop.y_outside_at >= 0 else None,
         counts={"ticks": loop.tick, **counts},
         operating_point=spec.operating_point if spec else None,
         failure=rig.failure(rate_hz) if loop.diverged else "",
+        compensator=running,
+        excitation=signal.at(tick[:, 0]) if signal else None,
     )
 
 
-def _drive(scenario: Scenario, compensator: Compensator | None, limits: Limits) -> float:
+def _drive(
+    scenario: Scenario, compensator: Compensator | None, limits: Limits, excitation: Excitation | None
+) -> float:
     """The largest value that moves a plant from rest: a set point, a fault's, or an input it cannot avoid."""
-    values: list[Any] = [limits.u_safe]
+    values: list[Any] = [limits.u_safe, excitation.amplitude if excitation else 0]
     values += [getattr(fault, key, None) or 0 for fault in scenario.faults for key in ("value", "std")]
     if compensator and compensator.schedule:
         values.append(compensator.schedule.values)

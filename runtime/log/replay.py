@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from runtime.compensator import Compensator
 from runtime.compensator.forgetting import winds_up
 from runtime.errors import InputError
+from runtime.log.excitation import logged_excitation
 from runtime.log.layout import Flag, Records
 from runtime.log.limiter import Limiter, was_armed
 from runtime.log.reader import ROTATED_AS, Log, LogFile
@@ -22,8 +23,10 @@ PART_TICKS = 200_000
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
-def feed(compensator: Compensator, records: Records) -> NDArray[np.float64]:
-    """Advance `compensator` over `records` as the loop did, and return its demand at each tick."""
+def feed(
+    compensator: Compensator, records: Records, added: NDArray[np.float64] | None = None
+) -> NDArray[np.float64]:
+    """Advance `compensator` over `records` as the loop did. Returns its demand at each tick, plus `added`."""
     demand = np.array(records["demand"], float)
     resting = ~was_armed(records)
     if resting.any() and not winds_up(compensator):
@@ -43,6 +46,8 @@ def feed(compensator: Compensator, records: Records) -> NDArray[np.float64]:
             applied=piece["applied"],
             commanded=piece["u"],
         )
+        if added is not None:
+            demand[start:stop] += added[start:stop]
     if cleared[-1:].any():
         compensator.reset()
     return demand
@@ -73,6 +78,7 @@ def replay(
     running = files[0].compensator() if compensator is None else _fitted(compensator, files[0])
     expected, whole = 0, True
     limiter = Limiter(files[0].header["settings"]["limits"], files[0].rate_hz)
+    excitation = logged_excitation(files[0].header)
     for file in files:
         swaps = [event for event in file.events if event["kind"] == "swap" and compensator is None]
         start = 0
@@ -81,7 +87,7 @@ def replay(
             for at in range(start, stop, ticks):
                 log = file.read(at, min(at + ticks, stop))
                 whole = whole and bool(log.tick[0] == expected and log.tick[-1] == expected + len(log) - 1)
-                demand = feed(running, log.records)
+                demand = feed(running, log.records, excitation.at(log.tick) if excitation else None)
                 yield Replayed(log, demand, limiter.commands(demand, log.records), whole)
                 expected = int(log.tick[-1]) + 1
             if swap is not None:

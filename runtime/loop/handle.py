@@ -63,6 +63,7 @@ class Loop:
         self.swaps = 0
         self.link = link
         limits = settings.limits_of(c)
+        excitation = settings.excitation.sampled(c.rate_hz, c.n_u).table if settings.excitation else None
         self._tolerates = tolerates
         self.peer, self.measured = arming.handshake(link, c, settings, limits, tolerates)
         self.limits = limits.within(self.peer.u_min, self.peer.u_max)
@@ -90,6 +91,7 @@ class Loop:
             settings.stay,
             history_ticks(c.rate_hz, record_dtype(c.n_y, c.n_u, c.n_r).itemsize),
             self.measured.rate_hz or 0.0,
+            excitation,
         )
         self._mailbox, self._telemetry = self._engine.mailbox, self._engine.telemetry
         self._recorder = None

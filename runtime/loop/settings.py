@@ -12,6 +12,7 @@ from typing import Any
 from runtime.compensator import Compensator
 from runtime.compensator.limits import Limits
 from runtime.errors import InputError
+from runtime.log.excitation import Excitation
 from runtime.realtime.scheduling import Realtime
 
 CLOCKS = ("lockstep", "host", "board")
@@ -40,6 +41,8 @@ class Settings:
     """Measure the link and the board first, and refuse them if they do not suit the design."""
     signals: bool = True
     """Stop safely on SIGINT, SIGTERM and SIGHUP."""
+    excitation: Excitation | None = None
+    """A test signal to add to the demand."""
 
     def __post_init__(self) -> None:
         if self.clock not in CLOCKS:
@@ -76,6 +79,8 @@ def header(compensator: Compensator, settings: Settings, limits: Limits, **more:
         "allow_unstable": settings.allow_unstable,
         "realtime": asdict(settings.realtime),
     }
+    if settings.excitation:
+        stated["excitation"] = asdict(settings.excitation)
     copied = ("name", "rate_hz", "latency_ticks", "n_y", "n_u", "n_r", "signals", "verdict")
     return {
         **{key: getattr(compensator, key) for key in copied},

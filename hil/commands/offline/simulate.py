@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hil.commands import _emulated, _shared
+from hil.commands import _emulated, _excited, _shared
 from hil.output.console import note
 
 STEP = {"kind": "failure", "value": 1}  # an actuator that gives 1, whatever it is told
@@ -20,6 +20,10 @@ def command(
     refine: _emulated.Refine = None,
     scenario: _emulated.Scenario = None,
     seed: _emulated.Seed = None,
+    excite: _excited.Kind = None,
+    amplitude: _excited.Amplitude = None,
+    excite_hz: _excited.HighHz = None,
+    excite_period: _excited.Period = None,
     plots: Annotated[Path | None, typer.Option(help="The plots' folder. Default: NAME-simulation.")] = None,
     no_plots: Annotated[bool, typer.Option("--no-plots", help="Draw nothing.")] = False,
     as_json: _shared.Json = False,
@@ -29,15 +33,26 @@ def command(
     from hil.simulation.closed_loop import default_duration, is_unexcited, simulate
     from hil.targets import Target
 
+    excitation = _excited.excitation(excite, amplitude, excite_hz, excite_period)
     source = Target(target, rate)
     spec = _emulated.emulated_spec(source, model, refine)
     faults = read_scenario(scenario, spec or source.compensator, seed)
     compensator = None if open_loop and spec and not source.is_stored else source.compensator
-    stepped = spec is not None and compensator is None and is_unexcited(spec, faults)
+    stepped = spec is not None and compensator is None and not excitation and is_unexcited(spec, faults)
     if stepped:
         faults = read_scenario({"faults": [STEP]}, spec, seed)
-    result = simulate(spec, compensator, duration, scenario=faults, open_loop=open_loop, snapshots=401)
-    for sentence in never_started(faults, result.rate_hz, duration or default_duration(spec)).values():
+    result = simulate(
+        spec,
+        compensator,
+        duration,
+        scenario=faults,
+        open_loop=open_loop,
+        snapshots=401,
+        excitation=excitation,
+    )
+    for sentence in never_started(
+        faults, result.rate_hz, duration or (result.t[-1] if excitation else default_duration(spec))
+    ).values():
         note(sentence)
     summary = {**result.summary(), "open_loop": open_loop, "step_response": stepped, "plots": []}
     if compensator and not open_loop:

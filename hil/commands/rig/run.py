@@ -5,11 +5,12 @@ from typing import Annotated, Any
 
 import typer
 
-from hil.commands import _shared
+from hil.commands import _excited, _shared
 from hil.output.console import note
 
 
 def command(
+    context: typer.Context,
     target: _shared.Target,
     port: Annotated[
         str | None, typer.Option(metavar="URL", help="A device or socket://HOST:PORT. Default: the emulator.")
@@ -17,7 +18,10 @@ def command(
     baud: Annotated[int, typer.Option(help="The port's baud rate.")] = 1_000_000,
     clock: Annotated[str, typer.Option(metavar="lockstep|host|board", help="Who makes the ticks.")] = "host",
     rate: Annotated[float | None, typer.Option(metavar="HZ", help="Design for this rate.")] = None,
-    duration: Annotated[float, typer.Option(metavar="S", help="Seconds to run; inf has no end.")] = 10.0,
+    duration: Annotated[
+        float,
+        typer.Option(metavar="S", help="Seconds to run; inf has no end. --excite suits it to the plant."),
+    ] = 10.0,
     log: Annotated[Path | None, typer.Option(metavar="FILE", help="Record every tick here.")] = None,
     log_quota: Annotated[
         float | None, typer.Option(metavar="MB", help="Rotate the log within this many megabytes.")
@@ -27,6 +31,11 @@ def command(
         Path | None, typer.Option(metavar="FILE", help="Inject the faults of this file's [scenario].")
     ] = None,
     seed: Annotated[int | None, typer.Option(help="The scenario's seed.")] = None,
+    open_loop: Annotated[bool, typer.Option("--open-loop", help="Use no feedback, only --excite.")] = False,
+    excite: _excited.Kind = None,
+    amplitude: _excited.Amplitude = None,
+    excite_hz: _excited.HighHz = None,
+    excite_period: _excited.Period = None,
     allow_unstable: Annotated[
         bool, typer.Option("--allow-unstable", help="Arm a real rig although the verdict is not stable.")
     ] = False,
@@ -53,20 +62,34 @@ def command(
     """Close the loop over a serial link. Without --port, the emulator plays the plant."""
     from hil.running import runs
     from hil.running import text as run_text
+    from hil.simulation.exciting import suited_duration
+    from hil.targets import Target
     from runtime.errors import InputError
     from runtime.realtime.scheduling import Realtime
 
     if no_control and (idle or socket):
         raise InputError("--no-control: leaves no socket for --idle or --socket; leave one of them out")
     unmeasured: dict[str, Any] = {"check_speed": False} if no_measure else {}
+    excitation, source = (
+        _excited.excitation(excite, amplitude, excite_hz, excite_period),
+        Target(target, rate),
+    )
+    if (
+        excitation
+        and source.has_spec
+        and getattr(context.get_parameter_source("duration"), "name", "") == "DEFAULT"
+    ):
+        duration = suited_duration(source.spec)
     with runs.start(
-        target,
+        source,
         port=port,
         baud=baud,
         rate=rate,
         plots=plots,
         scenario=scenario,
         seed=seed,
+        open_loop=open_loop,
+        excitation=excitation,
         clock=clock,
         duration=duration,
         log=log,

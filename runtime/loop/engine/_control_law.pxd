@@ -22,8 +22,10 @@ cdef class ControlLaw:
     cdef double r[MAX_CHANNELS]  # the reference of this tick, on its ramp to `target`
     cdef double r_start[MAX_CHANNELS]
     cdef double r_step[MAX_CHANNELS]  # the most that it moves in a tick
+    cdef const double[:, ::1] excitation  # one period, or None
 
     cdef void output(self, const double* y, double* demand) noexcept nogil
+    cdef void excite(self, int64_t tick, double* demand) noexcept nogil
     cdef void advance(self, record_t* record) noexcept nogil
     cdef void set_reference(self, const double* r, bint scheduled) noexcept nogil
     cdef void follow_schedule(self, int64_t ticks_armed) noexcept nogil

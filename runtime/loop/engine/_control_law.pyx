@@ -30,9 +30,9 @@ cdef class ControlLaw:
     beforehand, and only if the loop `ticks_unarmed`, since the answer matters to no other tick.
     """
 
-    def __init__(self, compensator, bint ticks_unarmed):
+    def __init__(self, compensator, bint ticks_unarmed, excitation):
         cdef Stepper stepper = compensator.stepper
-        self.owned = (stepper,)
+        self.owned, self.excitation = (stepper,), excitation
         self.running = stepper_ref_t(<PyObject*> stepper, ticks_unarmed and winds_up(compensator))
         self.n_r, self.rate_hz, self.schedule = stepper.n_r, compensator.rate_hz, compensator.ramped_schedule
         self.scheduled = self.schedule is not None
@@ -43,6 +43,13 @@ cdef class ControlLaw:
     cdef void output(self, const double* y, double* demand) noexcept nogil:
         """The demand for `y`, which is NULL if it was lost. This changes no state."""
         (<Stepper> self.running.stepper).output(y, self.r, demand)
+
+    cdef void excite(self, int64_t tick, double* demand) noexcept nogil:
+        """Add the test signal, if there is one. runtime.log.replay.feed does the same."""
+        cdef int i
+        if self.excitation is not None:
+            for i in range(self.excitation.shape[1]):
+                demand[i] += self.excitation[tick % self.excitation.shape[0], i]
 
     cdef void advance(self, record_t* record) noexcept nogil:
         """Note the set point in `record`, and advance the state from the record alone, as a replay will."""

@@ -33,12 +33,13 @@ cdef class Engine:
     cdef readonly Telemetry telemetry
 
     def __init__(
-        self, compensator, limits, Channel channel, clock, ticks, bint stay, history, board_rate_hz=0.0
+        self, compensator, limits, Channel channel, clock, ticks, bint stay, history, board_rate_hz=0.0,
+        excitation=None,
     ):
         cdef bint timed = clock != "lockstep"
         self.channel = channel
         # A real clock ticks unarmed until the plant side confirms the ARM. Lockstep waits instead.
-        self.law = ControlLaw(compensator, ticks_unarmed=stay or timed)
+        self.law = ControlLaw(compensator, ticks_unarmed=stay or timed, excitation=excitation)
         self.commands = Commands(compensator, limits)
         self.telemetry = Telemetry(record_dtype(compensator.n_y, compensator.n_u, compensator.n_r), history)
         self.supervisor = Supervisor(
@@ -87,6 +88,7 @@ cdef class Engine:
         # Step: only the compensator's output, so that the command leaves early.
         self.law.ramp(self.supervisor.ticks_armed(), self.supervisor.driving())
         self.law.output(NULL if flags & LOST else s.y, s.demand)
+        self.law.excite(tick, s.demand)
 
         # Limit the demand, which gives u.
         flags |= self.limit_or_trip(s.demand, flags, s.u)
