@@ -4,6 +4,7 @@ from .campaigns.running import run_campaign as run_campaign
 from .emulator.serving.process import EmulatorProcess as EmulatorProcess
 from .fmi.export import export_fmu as export_fmu
 from .logs.export import export_log as export_log
+from .logs.identifying import identify as identify
 from .logs.reading import Log as Log
 from .logs.reading import LogFile as LogFile
 from .logs.reading import read_log as read_log

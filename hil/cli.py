@@ -15,7 +15,7 @@ from runtime.errors import InputError
 COMMANDS = {
     "offline": ("new", "design", "analyse", "simulate", "fmu"),
     "rig": ("run", "emulate", "jitter", "doctor", "firmware", "deploy", "control", "scope"),
-    "results": ("campaign", "report", "export", "replay"),
+    "results": ("campaign", "report", "export", "replay", "identify"),
 }
 
 

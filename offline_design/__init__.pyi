@@ -4,6 +4,8 @@ from .analysis import analyse as analyse
 from .backstepping.gains.result import Gains as Gains
 from .backstepping.gains.synthesis import design as design
 from .errors import PlantError as PlantError
+from .identification.fitting import Identification as Identification
+from .identification.record import Record as Record
 from .linear.controllers import linear_controller as linear_controller
 from .linear.controllers import linear_plant as linear_plant
 from .linear.controllers import pid as pid

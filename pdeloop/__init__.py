@@ -11,16 +11,17 @@ from types import ModuleType
 # The same names are in __init__.pyi, for type checkers and editors.
 _NAMES = {
     "offline_design": (
-        "Analysis", "Gains", "Judge", "Plant", "PlantError", "Spec", "analyse", "design", "discretise",
-        "linear_controller", "linear_plant", "load", "loads", "physical_plant", "pid", "reduced_model",
+        "Analysis", "Gains", "Identification", "Judge", "Plant", "PlantError", "Record", "Spec", "analyse",
+        "design", "discretise", "linear_controller", "linear_plant", "load", "loads", "physical_plant", "pid",
+        "reduced_model",
     ),
     "runtime": (
-        "Compensator", "Control", "InputError", "Realtime",
+        "Compensator", "Control", "Excitation", "InputError", "Realtime",
     ),
     "hil": (
         "CampaignResult", "EmulatorProcess", "Log", "LogFile", "Result", "Run", "Scenario", "Simulation",
-        "Target", "export_fmu", "export_log", "read_log", "rerun_case", "run", "run_campaign", "simulate",
-        "start", "write_report",
+        "Target", "export_fmu", "export_log", "identify", "read_log", "rerun_case", "run", "run_campaign",
+        "simulate", "start", "write_report",
     ),
     "firmware_bridge": (
         "LinkError", "baud_needed", "make_terms",

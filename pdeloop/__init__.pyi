@@ -12,6 +12,7 @@ from hil import Simulation as Simulation
 from hil import Target as Target
 from hil import export_fmu as export_fmu
 from hil import export_log as export_log
+from hil import identify as identify
 from hil import read_log as read_log
 from hil import rerun_case as rerun_case
 from hil import run as run
@@ -21,9 +22,11 @@ from hil import start as start
 from hil import write_report as write_report
 from offline_design import Analysis as Analysis
 from offline_design import Gains as Gains
+from offline_design import Identification as Identification
 from offline_design import Judge as Judge
 from offline_design import Plant as Plant
 from offline_design import PlantError as PlantError
+from offline_design import Record as Record
 from offline_design import Spec as Spec
 from offline_design import analyse as analyse
 from offline_design import design as design
@@ -37,6 +40,7 @@ from offline_design import pid as pid
 from offline_design import reduced_model as reduced_model
 from runtime import Compensator as Compensator
 from runtime import Control as Control
+from runtime import Excitation as Excitation
 from runtime import InputError as InputError
 from runtime import Realtime as Realtime
 

@@ -13,6 +13,7 @@ from hil.criteria.trace import signals_in
 from hil.output.plotly_js import plotly_js
 from hil.report import tables
 from hil.report.digest import MARKS, TIMES, Digest
+from hil.report.drift import drift
 from hil.report.profile import Estimate, estimated_profile
 from hil.targets import z_scales
 from runtime.errors import InputError
@@ -79,7 +80,7 @@ def _about(digest: Digest) -> dict[str, Any]:
     return {
         "name": tables.text(file.header["name"]),
         "file": Path(file.path).name,
-        "outcome": tables.outcome(file),
+        "outcome": tables.outcome(file) | drift(file),
         "events": tables.events(file),
         "width": digest.width,
     }

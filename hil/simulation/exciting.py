@@ -62,4 +62,5 @@ def judged_without_feedback(spec: "Spec | None", like: Compensator | None) -> Co
 
     verdict = idle_verdict(spec).verdict
     reason = f"The loop is open, and the plant by itself is {'' if verdict == 'stable' else 'not '}stable."
-    return without_feedback(spec, like).copy(verdict={"verdict": verdict, "reason": reason})
+    notes = {"operating_point": spec.operating_point} if spec.operating_point else {}
+    return without_feedback(spec, like).copy(verdict={"verdict": verdict, "reason": reason}, notes=notes)

@@ -30,8 +30,7 @@ def read_document(text: str) -> dict[str, Any]:
         raise PlantError(
             f"is over the limit of {MAX_FILE_BYTES // 1024} KiB; move measured data to a CSV table"
         )
-    text = _CURLY.sub(lambda part: part[1] or f'"{part[0][1:-1]}"', text)
-    text = _PARTS.sub(lambda part: part[1] or plain_typography(part[2]), text)
+    text = plain_toml(text)
     _check_structure(_PARTS.sub(lambda part: part[2] or "s" + "\n" * part[1].count("\n"), text))
     try:
         return tomllib.loads(text)
@@ -39,6 +38,12 @@ def read_document(text: str) -> dict[str, Any]:
         raise PlantError(_syntax_error(str(error), text)) from None
     except ValueError:
         raise PlantError("has a number with thousands of digits; shorten it") from None
+
+
+def plain_toml(text: str) -> str:
+    """`text` with plain minus signs, quotes and spaces outside its strings and comments."""
+    text = _CURLY.sub(lambda part: part[1] or f'"{part[0][1:-1]}"', text)
+    return _PARTS.sub(lambda part: part[1] or plain_typography(part[2]), text)
 
 
 def _check_structure(bare: str) -> None:

@@ -19,15 +19,15 @@ _PLANT_SECTION = re.compile(rb"(?:^|[\r\n])[ \t]*\[ *(?:plant|linear_plant|contr
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+def replacing(path: str | os.PathLike[str], *, plant_file: bool = False) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which takes the place of `path` if the block succeeds.
 
-    It never replaces a log or a plant file, and replaces a compensator file only with another.
+    It never replaces a log, a compensator file only with another, and a `plant_file` only if told to.
     """
     target = Path(path).resolve()
     if os.path.exists(target) and not target.is_file():  # noqa: PTH110 (Path.exists raises for a long name.)
         raise InputError(f"{path}: is not a regular file; give the name of a file to write")
-    check_output(path, is_compensator=True)
+    check_output(path, is_compensator=True, plant_file=plant_file)
     scratch = target.with_name(f".{secrets.token_hex(6)}{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -36,7 +36,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise InputError(f"{path}: cannot be written ({error.strerror}); choose another folder") from error
     try:
         yield scratch
-        check_output(path, is_compensator=_kind(scratch) == _COMPENSATOR)
+        check_output(path, is_compensator=_kind(scratch) == _COMPENSATOR, plant_file=plant_file)
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
         scratch.replace(target)
@@ -44,10 +44,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def check_output(path: str | os.PathLike[str], *, is_compensator: bool = False) -> None:
+def check_output(
+    path: str | os.PathLike[str], *, is_compensator: bool = False, plant_file: bool = False
+) -> None:
     """Refuse now, before the work, a `path` that `replacing` would keep."""
     kind = _kind(Path(path))
-    if kind and not (is_compensator and kind == _COMPENSATOR):
+    if kind and not (is_compensator and kind == _COMPENSATOR) and not (plant_file and kind == _PLANT):
         raise InputError(f"{path}: is {kind}, which this output would destroy; give the output another name")
 
 

@@ -25,7 +25,13 @@ from numpy.typing import NDArray
 from offline_design.analysis.counting.arrivals import early_arrivals
 from offline_design.analysis.counting.band import Band, find_band
 from offline_design.analysis.counting.memo import Memo, Values
-from offline_design.analysis.counting.window import TOO_MANY_ALIASES, aliases_needed, blur, blurred_step
+from offline_design.analysis.counting.window import (
+    TOO_MANY_ALIASES,
+    aliases_needed,
+    blur,
+    blurred_step,
+    fewest_aliases,
+)
 from offline_design.models.high_frequency import HighFrequencyLimit
 from offline_design.plant.response.magnus import Complex, Real
 from offline_design.plant.response.transfer import Transfer
@@ -69,9 +75,14 @@ class SampledPlant(Protocol):
 
 
 class WavePlant:
-    """The exact PDE, sampled. A similar one, `like`, saves some of the work."""
+    """The exact PDE, sampled. A similar one, `like`, saves some of the work.
 
-    def __init__(self, plant: Structure, period: float, like: "WavePlant | None" = None) -> None:
+    Fewer `aliases` than the default stand for a sensor that blurs a jump more.
+    """
+
+    def __init__(
+        self, plant: Structure, period: float, like: "WavePlant | None" = None, aliases: int | None = None
+    ) -> None:
         self.plant, self.period, b = plant, period, plant.boundary
         self.memory, self.time = float(plant.transit_times.sum()), plant.round_trip
         self.ode_poles: Complex = np.linalg.eigvals(b.F).astype(complex)
@@ -81,7 +92,11 @@ class WavePlant:
             plant, tolerance=float(np.clip(3e-3 * self.time / self.slow_time, 1e-9, 1e-4))
         )
         self.limit: HighFrequencyLimit = HighFrequencyLimit(self.transfer, like.limit if like else None)
-        self._aliases = aliases_needed(self.limit, self.ode_poles, period)
+        self._aliases = (
+            max(aliases, fewest_aliases(plant, period))
+            if aliases
+            else aliases_needed(self.limit, self.ode_poles, period)
+        )
         self._blur = blur(period, self._aliases)
         # The other readings move only the jumps, or all of y if the ODE turns a step into one of its own.
         self._stiff = np.abs(self.ode_poles).max(initial=0) * self._blur > 0.1

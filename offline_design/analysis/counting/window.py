@@ -10,7 +10,7 @@ from offline_design.models.high_frequency import HighFrequencyLimit
 from offline_design.models.scaling import radius
 from offline_design.plant.response.magnus import Complex, Real
 from offline_design.plant.segment import Segment
-from offline_design.plant.structure import BoundarySystem
+from offline_design.plant.structure import BoundarySystem, Structure
 
 TOO_MANY_ALIASES = 1 << 16
 _FEWEST_ALIASES, _USUAL_ALIASES = 12, 48
@@ -21,12 +21,16 @@ def blur(period: float, aliases: int) -> float:
     return 3.7 * period / (2 * np.pi * (aliases + 0.5))
 
 
+def fewest_aliases(plant: Structure, period: float) -> int:
+    """The window must not blur a wave's arrival into the tick at which it left, even in a late reading."""
+    return math.ceil(4.3 * period / first_arrival(plant))
+
+
 def aliases_needed(limit: HighFrequencyLimit, ode_poles: Complex, period: float) -> int:
     """The aliases on each side, so that the window hides nothing that a sample would show."""
     plant = limit.plant
     affordable = int(np.clip(10_000 * period / plant.transit_times.sum(), _FEWEST_ALIASES, _USUAL_ALIASES))
-    # The window must not blur a wave's arrival into the tick at which it left, even in a late reading.
-    aliases = max(affordable, math.ceil(4.3 * period / first_arrival(plant)))
+    aliases = max(affordable, fewest_aliases(plant, period))
     coupling = max(map(_coupling_rate, plant.segments))
 
     def hides(width: float) -> bool:

@@ -1,0 +1,74 @@
+"""`pdeloop.identify`: from a TARGET and records of any kind to the fit."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
+
+from hil.logs import records as sources
+from hil.logs.csv_columns import Columns
+from hil.output.progress import shown_progress
+from hil.targets import Target, TargetLike
+from offline_design.identification import fitting
+from offline_design.identification.fitting import Identification
+from offline_design.identification.preparation import Start
+from offline_design.identification.record import Record
+from offline_design.plantfile.spec import Spec
+from runtime.errors import InputError
+from runtime.log.reader import Log
+
+if TYPE_CHECKING:
+    from hil.simulation.closed_loop import Simulation
+
+RecordLike: TypeAlias = "str | os.PathLike[str] | Record | Log | Simulation"
+
+
+def identify(
+    target: TargetLike,
+    records: "RecordLike | Sequence[RecordLike]",
+    fit: str | Sequence[str],
+    *,
+    start: Start = "auto",
+    y: str | int | Sequence[str | int] = (),
+    u: str | int | Sequence[str | int] = (),
+    time: str | int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Identification:
+    """Fit parameters of a plant file to records of its input and output.
+
+    Parameters
+    ----------
+    target
+        The plant file, whose values are the first guesses.
+    records
+        One or more logs, instruments' files, simulations or `Record` objects.
+    fit
+        Names from [parameters], or `wave_speed`, `gain` or `delay_s`; a list, or parted by commas.
+    start
+        Whether each record starts at "rest" or "moving", in an unknown state.
+    y, u, time, delimiter, decimal
+        How to read an instrument's file, as for `pdeloop replay`.
+    """
+    spec = Target(target).spec
+    names = [name.strip() for part in ([fit] if isinstance(fit, str) else fit) for name in part.split(",")]
+    columns = Columns(_listed(y), _listed(u), None if time is None else str(time), delimiter, decimal)
+    given = [records] if isinstance(records, str) or not isinstance(records, Sequence) else records
+    with shown_progress("identifying"):
+        read = (_record(each, spec, columns) for each in given)
+        return fitting.fit(spec, read, [name for name in names if name], start)
+
+
+def _listed(columns: str | int | Sequence[str | int]) -> tuple[str, ...]:
+    return tuple(map(str, [columns] if isinstance(columns, str | int) else columns))
+
+
+def _record(given: RecordLike, spec: Spec, columns: Columns) -> Record:
+    if isinstance(given, str | os.PathLike):
+        return sources.read_record(given, spec, columns)
+    if isinstance(given, Record):
+        return given
+    if isinstance(given, Log):
+        return sources.of_log(given)
+    if hasattr(given, "measured"):
+        return sources.of_simulation(given)
+    raise InputError(f"a {type(given).__name__} is no record; give a file, a Log, a Simulation or a Record")

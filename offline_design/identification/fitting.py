@@ -1,0 +1,163 @@
+"""The whole fit, and its result."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline_design import progress
+from offline_design.identification import quality
+from offline_design.identification.estimate import Estimate, estimate
+from offline_design.identification.family import DELAY, Family
+from offline_design.identification.preparation import Start, prepare
+from offline_design.identification.quality import Doubt
+from offline_design.identification.record import Record
+from offline_design.identification.rewriting import Interval, fitted_text, write_plant_file
+from offline_design.identification.search import search
+from offline_design.identification.spectrum import Spectrum
+from offline_design.plantfile.reading import loads
+from offline_design.plantfile.spec import Spec
+from runtime.errors import InputError
+
+
+class Stretch(NamedTuple):
+    """What was used of a record. `start` is "rest", or "moving" if its first state was left free."""
+
+    name: str
+    rows: int
+    lost: int
+    duration_s: float
+    band_hz: float
+    start: str
+    instruments: bool
+    columns: dict[str, Any] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Identification:
+    """What `identify` found.
+
+    `parameters` has the `value` of each, and the `low` and `high` end of its 95 % interval. `fit_percent` is
+    100 (1 - |error| / |y|) for each y, on data that was held back. `doubts` is empty if all is well.
+    """
+
+    parameters: dict[str, Interval]
+    guesses: dict[str, float]
+    fit_percent: dict[str, float]
+    doubts: list[Doubt]
+    stretches: list[Stretch]
+    _found: Estimate = field(repr=False)
+
+    @property
+    def ok(self) -> bool:
+        return not self.doubts
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether the records tell every parameter, so that there is a plant file to write."""
+        return all(doubt.kind == "unexplained" for doubt in self.doubts)
+
+    @property
+    def spec(self) -> Spec:
+        """The plant file with the fitted values, and their intervals in [uncertainty]."""
+        given = self._found.misfit.family.spec
+        return loads(self._text(), tables=given.tables, source=given.source)
+
+    def write(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write that file, with its comments and layout. Only `force` lets it replace a plant file."""
+        write_plant_file(Path(path), self._text(), self._found.misfit.family.spec, force)
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw record against model, in time and in frequency."""
+        from offline_design.identification.plots import draw
+
+        draw(path, self._found, self.fit_percent)
+
+    def as_dict(self) -> dict[str, Any]:
+        """In JSON's types. An end of an interval that the records leave open is infinite."""
+        return {
+            "ok": self.ok,
+            "parameters": {
+                name: each._asdict() | {"guess": self.guesses[name]} for name, each in self.parameters.items()
+            },
+            "fit_percent": self.fit_percent,
+            "doubts": [doubt._asdict() for doubt in self.doubts],
+            "stretches": [stretch._asdict() for stretch in self.stretches],
+        }
+
+    def _text(self) -> str:
+        if not self.is_determined:
+            raise InputError(f"there is no fitted plant: {self.doubts[0].message}")
+        family = self._found.misfit.family
+        reserved = family.reserved | ({DELAY} - family.spec.parameters.keys())
+        return fitted_text(family.spec.text, self.parameters, reserved)
+
+
+def fit(spec: Spec, records: Iterable[Record], names: Sequence[str], start: Start = "auto") -> Identification:
+    """Fit the parameters `names` of `spec`, and a delay too if the records plainly show one."""
+    family = Family(spec, names)
+    spectra = prepare(spec.plant, list(records), start)
+    found = best_estimate(family, spectra, family.asked)
+    if family.delay not in family.asked and DELAY not in spec.parameters:
+        found = _with_any_delay(found, spectra)
+    return _result(found)
+
+
+def best_estimate(family: Family, spectra: Sequence[Spectrum], free: Sequence[int]) -> Estimate:
+    """The estimate of the parameters `free`, from the family's guess."""
+    point = search(family, spectra, free)
+    progress.report("refining the fit")
+    return estimate(family, spectra, point, free)
+
+
+def _with_any_delay(found: Estimate, spectra: Sequence[Spectrum]) -> Estimate:
+    family = found.misfit.family
+    free, is_wrong = [*found.free, family.delay], quality.unexplained(found)
+    least = min(s.piece.period for s in spectra) / 2
+    progress.report("looking for a delay")
+    if is_wrong:  # a long delay may have led to the wrong minimum
+        delayed = best_estimate(family, spectra, free)
+    elif _shows_delay(found.with_delay(), least / 4):
+        delayed = estimate(family, spectra, found.trial.point, free)
+    else:
+        return found
+    return delayed if _shows_delay(delayed, least) and not quality.unexplained(delayed) else found
+
+
+def _shows_delay(found: Estimate, least: float) -> bool:
+    """Whether it is above `least` seconds, and twice half its interval."""
+    width = quality.half_widths(found)[-1] * found.misfit.family.scale[-1]
+    return bool(abs(found.point[-1]) > max(least, 2 * width))
+
+
+def _result(found: Estimate) -> Identification:
+    family, point, widths = found.misfit.family, found.point, quality.half_widths(found)
+    parameters = {
+        family.name(k): Interval(*(point[k] + family.scale[k] * np.array([0, -width, width])).tolist())
+        for k, width in zip(found.free, widths, strict=True)
+    }
+    stretches = [
+        Stretch(
+            s.piece.record.name,
+            rows := len(s.piece.t) - s.piece.resting,
+            int(s.piece.lost.sum()),
+            rows * s.piece.period,
+            float(s.hz[-1]),
+            "rest" if s.piece.resting else "moving",
+            U is not s.U,
+            s.piece.record.columns,
+        )
+        for s, U in zip(found.misfit.spectra, found.driven, strict=True)
+    ]
+    outputs = [signal["name"] for signal in family.spec.signals.as_dict()["y"]]
+    return Identification(
+        parameters,
+        {family.name(k): float(family.guess[k]) for k in found.free},
+        dict(zip(outputs, quality.validated_fit(found).tolist(), strict=True)),
+        quality.doubts(found),
+        stretches,
+        found,
+    )

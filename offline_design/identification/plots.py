@@ -1,0 +1,76 @@
+"""Record against model, in time and in frequency."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from offline_design.identification.estimate import Estimate
+from offline_design.identification.spectrum import Spectrum
+from offline_design.plant.response.magnus import Complex, Real
+from offline_design.plotting import COLOURS, FAINT, figure, label
+
+_MOST_PIECES = 4
+_MOST_POINTS = 4000
+_CLOSE_UP = 4  # round trips
+
+
+def draw(path: str | os.PathLike[str], found: Estimate, fit_percent: Mapping[str, float]) -> None:
+    """A row for each y of each of the longest pieces: the whole, a close-up, and the spectrum."""
+    spec, pairs = found.misfit.family.spec, zip(found.misfit.spectra, found.errors, strict=True)
+    shown = sorted(pairs, key=lambda pair: -len(pair[0].piece.t))[:_MOST_PIECES]
+    signals, trip = spec.signals.as_dict()["y"], found.misfit.family.plant(found.trial.point).round_trip
+    fits = ", ".join(f"{percent:.1f} %" for percent in fit_percent.values())
+    count = len(shown) * len(signals)
+    with figure(path, f"{spec.name}: fit {fits} on held-back data", (13, 0.7 + 2.8 * count)) as drawing:
+        rows = iter(drawing.subplots(count, 3, squeeze=False))
+        for spectrum, error in shown:
+            piece, real = spectrum.piece, slice(spectrum.piece.resting, None)
+            modelled = _in_time(found, spectrum, error)[real]
+            t, y = piece.t[real], np.where(piece.lost[:, None], np.nan, piece.y)[real]
+            for k, signal in enumerate(signals):
+                whole, close, frequency = next(rows)
+                _draw_time(whole, t, y[:, k], modelled[:, k])
+                count = min(max(int(_CLOSE_UP * trip / piece.period), 24), len(t) // 2)
+                first = max(int(np.abs(np.diff(modelled[:, k])).argmax()) - count // 2, 0)
+                _draw_time(close, *(x[first : first + count] for x in (t, y[:, k], modelled[:, k])))
+                whole.set(ylabel=label(**signal), title=label(piece.record.name[-50:]))
+                close.set_title("close-up")
+                _draw_spectrum(frequency, spectrum.hz, spectrum.Y[:, k], error[:, k])
+
+
+def _in_time(found: Estimate, spectrum: Spectrum, error: Complex) -> Real:
+    """The model's y, up to half the rate: above the fitted band, that is its answer to u alone."""
+    above = Spectrum.of(spectrum.piece).chosen(slice(len(spectrum.bins), None))
+    modelled = spectrum.in_time(spectrum.Y - error) + spectrum.piece.y.mean(axis=0)
+    if len(above.bins):
+        misfit = found.misfit
+        P = misfit.family.response(found.trial.point, above, misfit.aliases).P
+        forced = np.einsum("kij,kj->ki", P, above.U)
+        # The jump between the last row and the first is a transient, and would ring.
+        ramp = 1 / (1 - np.exp(-above.s * above.piece.period))[:, None]
+        jump = (ramp.conj() * (above.Y - forced)).real.sum(axis=0) / (np.abs(ramp) ** 2).sum()
+        modelled += above.in_time(forced + ramp * jump)
+    return np.asarray(modelled)
+
+
+def _draw_time(axes: Any, t: Real, y: Real, modelled: Real) -> None:
+    step = len(t) // _MOST_POINTS + 1
+    axes.plot(t[::step], y[::step], ".", color=FAINT, markersize=3 if len(t) < 1000 else 1.5, label="record")
+    axes.plot(t[::step], modelled[::step], linewidth=1 if len(t) < 1000 else 0.6, label="model")
+    axes.set_xlabel("t [s]")
+
+
+def _draw_spectrum(axes: Any, hz: Real, Y: Complex, error: Complex) -> None:
+    edges = np.arange(0, len(hz), len(hz) // 400 + 1)
+    sizes = [
+        np.sqrt(np.add.reduceat(np.abs(each) ** 2, edges) / np.diff([*edges, len(hz)]))
+        for each in (Y, Y - error, error)
+    ]
+    axes.plot(hz[edges], sizes[0], ".", color=FAINT, markersize=3, label="record")
+    axes.plot(hz[edges], sizes[1], linewidth=1, label="model")
+    axes.plot(hz[edges], sizes[2], color=COLOURS[1], linewidth=0.8, label="error")
+    axes.set(xlabel="f [Hz]", yscale="log", title="spectrum")
+    axes.legend(loc="upper center", ncols=3)
+    axes.margins(y=0.15)

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+
+import pdeloop
+from pdeloop import Excitation, InputError
+from runtime.log.excitation import KINDS
+from runtime.log.replay import replay
+from tests.support.small_loop import small_compensator
+
+
+def table(kind, high_hz=10, period_s=20, n_u=1):
+    return Excitation(kind, 2, high_hz, period_s).sampled(100, n_u).table
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_signal_has_its_peak_and_its_band(kind):
+    u = table(kind)[:, 0]
+    power = np.abs(np.fft.rfft(u - u.mean())) ** 2
+    assert np.abs(u).max() == pytest.approx(2, rel=1e-4)
+    assert (
+        power[np.fft.rfftfreq(len(u), 0.01) <= 10.5].sum() > (0.7 if kind == "prbs" else 0.98) * power.sum()
+    )
+    assert kind == "step" or abs(np.corrcoef(table(kind, n_u=2).T)[0, 1]) < 0.1
+
+
+@pytest.mark.parametrize("bits", range(3, 17))
+def test_a_prbs_has_the_greatest_length(bits):
+    u = table("prbs", 44, 2**bits / 100)[:, 0] / 2
+    assert len(u) == 2**bits - 1
+    np.testing.assert_allclose(np.abs(np.fft.rfft(u)[1:]) ** 2, 2**bits)
+
+
+def test_the_formulas_that_logs_rely_on_stay():
+    sums = [float(table(kind)[:, 0] @ np.arange(len(table(kind))) ** 0.5) for kind in KINDS]
+    assert sums == pytest.approx([53635.55546773, 669.24244874, -32.86920306, 716.19899509], rel=1e-9)
+
+
+@pytest.mark.parametrize("open_loop", [False, True])
+def test_it_passes_the_limits_is_logged_and_replays_to_the_bit(tmp_path, open_loop):
+    compensator = small_compensator(limits={"u_max": 0.3, "u_safe": 0.1})
+    options = {"excitation": Excitation("multisine", 0.5), "open_loop": open_loop}
+    log = pdeloop.run(
+        compensator, clock="lockstep", duration=1, log=tmp_path / "log", thread=True, **options
+    ).log
+    assert log.u.max() == 0.3 < log.demand.max() and log.limited.any()
+    assert all(
+        (part.u == part.log.u).all() and (part.demand == part.log.demand).all()
+        for part in replay(log.file.path)
+    )
+    simulated = pdeloop.simulate(None, compensator, 1, **options)
+    np.testing.assert_allclose(simulated.u[: len(log)], log.u, atol=1e-6)
+    assert not open_loop or log.demand.mean() == pytest.approx(0.1)
+
+
+def test_it_trips_the_loop_like_any_u():
+    compensator = small_compensator(limits={"y_max": 5})
+    result = pdeloop.run(compensator, clock="lockstep", thread=True, excitation=Excitation("step", 1e4))
+    assert result.summary["stop_reason"] == "y_out_of_range"
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        (("sine", 1), "choose step, chirp, multisine or prbs"),
+        (("step", 0), "amplitude: is zero"),
+        (("step", np.nan), "give a finite number"),
+        (("step", [1, 2], 1, 10), "has 2 values"),
+        (("chirp", 1, 60, 10), "at most half the rate"),
+        (("chirp", 1, 10, 1e9), "period_s: is 1e.09"),
+    ],
+)
+def test_a_bad_one_is_refused(fields, cause):
+    with pytest.raises(InputError, match=cause):
+        Excitation(*fields).sampled(100, 1)
