@@ -64,7 +64,7 @@ class _Time:
                 "save the time with more digits, or pass --time none to take each row as a tick"
             )
         self._done, self._last = self._done + len(rows), times[-1]
-        return times
+        return np.asarray(times, float)
 
     def _clock_time(self, line: int, cells: list[str]) -> float:
         index = self._layout.found["t"][0]

@@ -38,16 +38,23 @@ def identify(
 
     Parameters
     ----------
-    target
+    target : str, path, Spec, Compensator or Target
         The plant file, whose values are the first guesses.
-    records
-        One or more logs, instruments' files, simulations or `Record` objects.
-    fit
-        Names from [parameters], or `wave_speed`, `gain` or `delay_s`; a list, or parted by commas.
-    start
-        Whether each record starts at "rest" or "moving", in an unknown state.
-    y, u, time, delimiter, decimal
-        How to read an instrument's file, as for `pdeloop replay`.
+    records : path, Log, Simulation or Record, or a sequence of them
+        A path is that of a log or of an instrument's file.
+    fit : str or sequence of str
+        Names from ``[parameters]``, or ``wave_speed``, ``gain`` or ``delay_s``. Commas may part them.
+    start : {"auto", "rest", "moving"}, default "auto"
+        Whether each record starts at rest, or in an unknown state.
+    y, u : str or int, or a sequence of them, optional
+        The columns of an instrument's file, by heading or by number from 1.
+    time, delimiter, decimal : str, optional
+        Its time column, and its marks, where they are not to be detected.
+
+    Returns
+    -------
+    Identification
+        The values, their intervals and any doubts.
     """
     spec = Target(target).spec
     names = [name.strip() for part in ([fit] if isinstance(fit, str) else fit) for name in part.split(",")]

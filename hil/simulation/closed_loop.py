@@ -29,7 +29,7 @@ from runtime.display.curves import draw_norm, draw_signals
 from runtime.display.frames import time_series
 from runtime.display.summary import Summarised, Summary, listing, operating_row, signal_rows, with_unit
 from runtime.errors import InputError
-from runtime.log.excitation import Excitation
+from runtime.log.excitation import Excitation, Signal
 
 MOST_TICKS = 10**8
 MOST_ROWS = 10**6
@@ -97,7 +97,7 @@ class Simulation(Summarised):
     diverged : bool
         Whether the norm reached the ceiling, which ended the simulation.
     growth : Growth or None
-        It is given if the norm is plainly growing at the end.
+        It is given if the norm is plainly growing at the end, and no excitation drives it.
     trip : tuple or None
         The time at which a lockstep run would first trip, and its stop reason.
     y_outside_at : float or None
@@ -108,6 +108,10 @@ class Simulation(Summarised):
         If the plant has one, all signals are deviations from it.
     failure : str
         The nonlinear term that stopped the plant, which then counts as diverged. It is empty if none did.
+    compensator : Compensator or None
+        The one that gave u.
+    excitation : ndarray or None
+        What was added to its demand at each row.
     """
 
     name: str
@@ -133,8 +137,8 @@ class Simulation(Summarised):
     counts: dict[str, int]  # ticks, lost samples, late commands, limited commands and missed ticks
     operating_point: dict[str, dict[str, float]] | None = None
     failure: str = ""  # the nonlinear term that stopped the plant, which then counts as diverged
-    compensator: Compensator | None = None  # the one that gave u
-    excitation: Array | None = None  # what was added to its demand
+    compensator: Compensator | None = None
+    excitation: Array | None = None
 
     @property
     def final(self) -> float:
@@ -342,7 +346,7 @@ def simulate(
     signal = None
     if excitation:
         is_open, running = running is None, running or without_feedback(spec, compensator)
-        signal = suited(excitation, spec, running, duration, is_open).sampled(rate_hz, rig.n_u)
+        signal = Signal(suited(excitation, spec, running, duration, is_open), rate_hz, rig.n_u)
     if spec and not compensator and not signal and is_unexcited(spec, chosen):
         warnings.warn(AT_REST, stacklevel=2)
     ticks = max(round(duration * rate_hz), 1) + 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from runtime.compensator import Compensator
 from runtime.compensator.limits import Limits
-from runtime.log.excitation import MOST_TICKS, Excitation
+from runtime.log.excitation import MOST_TICKS, Excitation, Signal
 
 if TYPE_CHECKING:
     from offline_design.plantfile.spec import Spec
@@ -37,7 +37,7 @@ def suited(
     if open_loop:
         offset = offset + Limits.read(c.limits, c.n_y, c.n_u, c.rate_hz, c.latency_ticks).u_safe
     result = replace(excitation, high_hz=high_hz, period_s=excitation.period_s or period_s, offset=offset)
-    result.sampled(c.rate_hz, c.n_u)  # to refuse it before anything starts
+    Signal(result, c.rate_hz, c.n_u)  # to refuse it before anything starts
     return result
 
 

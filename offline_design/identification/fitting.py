@@ -40,8 +40,18 @@ class Stretch(NamedTuple):
 class Identification:
     """What `identify` found.
 
-    `parameters` has the `value` of each, and the `low` and `high` end of its 95 % interval. `fit_percent` is
-    100 (1 - |error| / |y|) for each y, on data that was held back. `doubts` is empty if all is well.
+    Attributes
+    ----------
+    parameters : dict
+        For each name, its ``value``, and the ``low`` and the ``high`` end of its 95 % interval.
+    guesses : dict
+        The plant file's own values.
+    fit_percent : dict
+        For each y, 100 (1 - error / y) in rms, on data that was held back.
+    doubts : list
+        Each has a ``kind``, the ``parameters`` that it concerns, and a ``message``.
+    stretches : list
+        What was used of each record.
     """
 
     parameters: dict[str, Interval]
@@ -53,6 +63,7 @@ class Identification:
 
     @property
     def ok(self) -> bool:
+        """Whether there is no doubt."""
         return not self.doubts
 
     @property
@@ -67,11 +78,25 @@ class Identification:
         return loads(self._text(), tables=given.tables, source=given.source)
 
     def write(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        """Write that file, with its comments and layout. Only `force` lets it replace a plant file."""
+        """Write that file, with its comments and layout.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        force : bool, default False
+            Replace a file of that name, even the original.
+        """
         write_plant_file(Path(path), self._text(), self._found.misfit.family.spec, force)
 
     def plot(self, path: str | os.PathLike[str]) -> None:
-        """Draw record against model, in time and in frequency."""
+        """Draw record against model, in time and in frequency.
+
+        Parameters
+        ----------
+        path : str or path
+            A .png, .svg or .pdf file.
+        """
         from offline_design.identification.plots import draw
 
         draw(path, self._found, self.fit_percent)

@@ -105,7 +105,7 @@ class Misfit:
             normal, slope = J.T @ J, J.T @ errors
             normal += trial.cost / len(errors) * np.eye(len(free))  # what the data leaves open stays put
             while True:
-                step = -np.linalg.solve(normal + damping * np.diag(np.diag(normal)), slope)
+                step = -np.linalg.solve(normal + damping * np.diag(np.diag(normal)), slope).astype(float)
                 if not -step @ slope > enough * trial.cost or damping > 1e4:
                     return trial
                 if (better := self.at(self.moved(trial.point, free, step))).cost < trial.cost:

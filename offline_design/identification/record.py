@@ -28,8 +28,14 @@ class Record:
         The input at the plant, after any latency.
     held : bool
         Whether u kept each row's value until the next, as a loop's does, and was not a smooth signal.
+    name : str
+        Its name in messages and plots.
     excitation : (rows, n_u) array, optional
-        What was added to the demand of `compensator` at each tick, if that closed the loop.
+        What was added to the compensator's demand at each tick.
+    compensator : Compensator, optional
+        The one that closed the loop. With the excitation, it keeps disturbances from biasing the fit.
+    columns : dict, optional
+        The headings that a file's signals were taken from.
     """
 
     t: Real
@@ -39,7 +45,7 @@ class Record:
     name: str = "record"
     excitation: Real | None = None
     compensator: Compensator | None = None
-    columns: dict[str, Any] | None = field(default=None, kw_only=True)  # where a file's signals came from
+    columns: dict[str, Any] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for key in ("t", "y", "u", *["excitation"] * (self.excitation is not None)):
@@ -53,11 +59,6 @@ class Record:
             object.__setattr__(self, key, values)
         if len(wrong := np.flatnonzero(~(np.diff(self.t) > 0) | np.isinf(self.t[1:] + self.t[:-1]))):
             raise InputError(f"{self.name}: the time does not rise at row {wrong[0] + 2}; correct that row")
-
-    def rows(self, chosen: slice) -> "Record":
-        """A part of the record."""
-        excitation = None if self.excitation is None else self.excitation[chosen]
-        return replace(self, t=self.t[chosen], y=self.y[chosen], u=self.u[chosen], excitation=excitation)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,13 +110,18 @@ def cut(record: Record, longest_gap: float) -> list[Piece]:
     steps = np.diff(record.t[seen])
     gaps = np.flatnonzero(steps > max(longest_gap, _BRIDGED_ROWS * float(np.median(steps))))
     runs = (rows for rows in np.split(seen, gaps + 1) if len(rows) >= FEWEST_ROWS)
-    return [_even(record, record.rows(slice(rows[0], rows[-1] + 1))) for rows in runs]
+    return [_even(record, _part(record, slice(rows[0], rows[-1] + 1))) for rows in runs]
 
 
 def interpolated(t: Real, known_t: Real, values: Real) -> Real:
     """Each column of `values`, straight between the times at which it is finite."""
     finite = np.isfinite(values.T)
     return np.column_stack([np.interp(t, known_t[k], x[k]) for x, k in zip(values.T, finite, strict=True)])
+
+
+def _part(record: Record, rows: slice) -> Record:
+    excitation = None if record.excitation is None else record.excitation[rows]
+    return replace(record, t=record.t[rows], y=record.y[rows], u=record.u[rows], excitation=excitation)
 
 
 def _even(record: Record, part: Record) -> Piece:

@@ -33,6 +33,7 @@ class Excitation:
     Parameters
     ----------
     kind : "step", "chirp", "multisine" or "prbs"
+        The signal's shape.
     amplitude : float, or one for each input
         The signal's peak, in the units of u.
     high_hz : float, optional
@@ -60,10 +61,6 @@ class Excitation:
             if (value := getattr(self, key)) is not None and not 0 < value < math.inf:
                 raise InputError(f"{key}: is {value}; give a positive, finite number")
 
-    def sampled(self, rate_hz: float, n_u: int) -> "Signal":
-        """The signal for a loop of this rate, with so many inputs."""
-        return Signal(self, rate_hz, n_u)
-
 
 def _levels(key: str, given: Any) -> tuple[float, ...]:
     with suppress(TypeError, ValueError):
@@ -75,7 +72,7 @@ def _levels(key: str, given: Any) -> tuple[float, ...]:
 def logged_excitation(header: Mapping[str, Any]) -> "Signal | None":
     """The signal of the run that has this log header, if it had one."""
     stated = header["settings"].get("excitation")
-    return Excitation(**stated).sampled(header["rate_hz"], header["n_u"]) if stated else None
+    return Signal(Excitation(**stated), header["rate_hz"], header["n_u"]) if stated else None
 
 
 class Signal:

@@ -13,6 +13,7 @@ from firmware_bridge.errors import LinkError
 from firmware_bridge.wire.link import Link
 from runtime.compensator import Compensator
 from runtime.errors import InputError
+from runtime.log.excitation import Signal
 from runtime.log.layout import STATES, Records, record_dtype
 from runtime.log.writer import LogWriter
 from runtime.loop import arming, reach, reasons
@@ -63,7 +64,7 @@ class Loop:
         self.swaps = 0
         self.link = link
         limits = settings.limits_of(c)
-        excitation = settings.excitation.sampled(c.rate_hz, c.n_u).table if settings.excitation else None
+        excitation = Signal(settings.excitation, c.rate_hz, c.n_u).table if settings.excitation else None
         self._tolerates = tolerates
         self.peer, self.measured = arming.handshake(link, c, settings, limits, tolerates)
         self.limits = limits.within(self.peer.u_min, self.peer.u_max)

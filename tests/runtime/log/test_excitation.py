@@ -3,13 +3,13 @@ import pytest
 
 import pdeloop
 from pdeloop import Excitation, InputError
-from runtime.log.excitation import KINDS
+from runtime.log.excitation import KINDS, Signal
 from runtime.log.replay import replay
 from tests.support.small_loop import small_compensator
 
 
 def table(kind, high_hz=10, period_s=20, n_u=1):
-    return Excitation(kind, 2, high_hz, period_s).sampled(100, n_u).table
+    return Signal(Excitation(kind, 2, high_hz, period_s), 100, n_u).table
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -71,4 +71,4 @@ def test_it_trips_the_loop_like_any_u():
 )
 def test_a_bad_one_is_refused(fields, cause):
     with pytest.raises(InputError, match=cause):
-        Excitation(*fields).sampled(100, 1)
+        Signal(Excitation(*fields), 100, 1)
