@@ -155,10 +155,11 @@ class Layout:
         return any(map(is_clock, self._cells(index)[:1]))
 
     def _is_x_axis(self) -> bool:
-        """A bare X may as well be a position, so it must rise evenly."""
-        steps = self._steps(0)
+        """A bare X may as well be a position, so it must rise evenly or have a time's unit."""
+        steps, label = self._steps(0), self.labels[0]
         is_even = len(steps) > 0 and steps.min() > 0.9 * steps.max() > 0
-        return bool(_X_AXIS.fullmatch(self.labels[0]) and (is_even or not self._cells(0)))
+        is_sure = is_even or not self._cells(0) or _unit(label).casefold() in (*SECONDS, "sequence")
+        return bool(_X_AXIS.fullmatch(label)) and is_sure
 
     def _take_time(self, column: list[int]) -> None:
         """A column that only numbers the rows, or none at all, leaves the time to the header."""

@@ -63,7 +63,7 @@ def find_drift(spec: Spec, stretches: Sequence[Record]) -> Drift:
         return Drift("fits", min(each.fit_percent for each in judged))
     last = wrong[-1]  # the first may hold the change itself, which no one plant explains
     worst = min(each.fit_percent for each in wrong)
-    if excited(last.spectra, 0.9) < 1.5 * excited(last.spectra, 0.1):
+    if excited(last.spectra, 0.75) < 1.5 * excited(last.spectra, 0.1):
         return Drift("drifted", worst, wrong[0].start_s, is_one_tone=True)
     causes = [cause for name in _suspects(spec) if (cause := _cause(spec, name, last))]
     best = max((cause.fit_percent for cause in causes), default=0.0)

@@ -50,11 +50,11 @@ def pair_names(head: list[str]) -> tuple[str, ...]:
 
 def pair_rows(lines: Iterable[str], names: tuple[str, ...]) -> Iterator[tuple[int, list[str]]]:
     """Each line's number and values. What comes before the first whole line is a board's start-up."""
-    started = False
+    started, names = False, tuple(map(str.casefold, names))
     for number, line in enumerate(lines, 1):
-        pairs = _pairs(line)
+        pairs = {name.casefold(): value for name, value in _pairs(line).items()}
         started = started or pairs.keys() == set(names)
-        if started and line not in ("\n", SKIPPED):
+        if started and line != SKIPPED and line.strip(",;\t\n"):
             if not pairs or pairs.keys() - set(names):
                 raise InputError(
                     f"line {number}: {line.strip()[:40]!r} is not name:value pairs of {', '.join(names)}; "

@@ -123,8 +123,9 @@ class CsvTable:
     def _take_settings(self, width: int) -> None:
         """Some oscilloscopes put settings right of the table, each with its value below its name."""
         below, above = self.headings
+        pairs = zip(above, below, strict=False)
+        self.preamble += [f"{name}\t{value}" for name, value in pairs if is_number(value)]
         if len(below) == len(above) > width and all(map(is_number, below[width:])):
-            self.preamble += map("\t".join, zip(above[width:], below[width:], strict=True))
             self.headings = [below[:width], above[:width]]
 
     def index(self, column: str | int) -> int:

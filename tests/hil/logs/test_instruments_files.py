@@ -35,6 +35,11 @@ FILES = {
         {"y": ["CH1"], "u": ["CH2"]},
         0.002,
     ),
+    "increment before another column": (
+        "X,CH1,CH2,Increment,Note\nSequence,Volt,Volt,2.0e-03,first\n" + rows(0, 1, 2, form="{},{},{},,a\n"),
+        {"y": ["CH1"], "u": ["CH2"]},
+        0.002,
+    ),
     "channels headed by numbers": (
         "x-axis,1,2\nsecond,Volt,Volt\n" + rows("-10.0E-03", "+0.0E-03", "+10.0E-03"),
         {"y": ["1"], "u": ["2"]},

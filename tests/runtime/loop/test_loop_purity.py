@@ -25,6 +25,7 @@ ROOT = Path(__file__).parents[3]
 COUNTED = """
 import ctypes, json, math, sys, threading
 from hil.running import runs
+from runtime.log.excitation import Excitation
 from runtime.realtime.scheduling import Realtime
 from tests.support.scripted_rig import until
 from tests.support.small_loop import small_compensator
@@ -36,7 +37,7 @@ watched, *counters = (
 compensator = small_compensator(limits={"watchdog_s": 20, "u_max": 0.1})
 faults = [{"kind": "loss", "probability": 0.05}]
 with runs.start(compensator, clock=clock, duration=math.inf, log=log, stay=True, scenario=faults, thread=True,
-                realtime=Realtime(0, spin_us=20)) as running:
+                realtime=Realtime(0, spin_us=20), excitation=Excitation("prbs", 0.01)) as running:
     loop = running.loop
     until(lambda: loop.status()["ticks"] > 0)
     watched.value = next(thread.ident for thread in threading.enumerate() if thread.name == "pdeloop loop")
