@@ -166,7 +166,7 @@ def analyse(
     Returns
     -------
     Analysis or OpenLoop
-        The latter, for a plant alone, has ``verdict``, ``reason``, ``decay_rate``, ``poles``,
+        The result for a plant alone has ``verdict``, ``reason``, ``decay_rate``, ``poles``,
         ``reflection_gain``, ``round_trip_s`` and ``plot``.
 
     Raises

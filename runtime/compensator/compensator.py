@@ -447,7 +447,7 @@ class Compensator(Summarised):
         """
         angles = np.pi * np.geomspace(1e-4, 1, 800)
         response, y, u = self.frequency_response(np.exp(1j * angles)), self.signals["y"], self.signals["u"]
-        return bode_plot(ax, f"{self.name}: compensator", angles * self.rate_hz, response, u, y)
+        return bode_plot(ax, f"{self.name}: from y to u", angles * self.rate_hz, response, u, y)
 
     def to_bytes(self) -> bytes:
         """The contents of the compensator file."""
