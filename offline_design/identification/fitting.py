@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +20,8 @@ from offline_design.identification.search import search
 from offline_design.identification.spectrum import Spectrum
 from offline_design.plantfile.reading import loads
 from offline_design.plantfile.spec import Spec
+from runtime.display.axes import Axes
+from runtime.display.summary import Summarised, Summary, listing
 from runtime.errors import InputError
 
 
@@ -36,8 +38,8 @@ class Stretch(NamedTuple):
     columns: dict[str, Any] | None
 
 
-@dataclass(frozen=True, eq=False)
-class Identification:
+@dataclass(frozen=True, eq=False, repr=False)
+class Identification(Summarised):
     """What `identify` found.
 
     Attributes
@@ -59,7 +61,7 @@ class Identification:
     fit_percent: dict[str, float]
     doubts: list[Doubt]
     stretches: list[Stretch]
-    _found: Estimate = field(repr=False)
+    _found: Estimate
 
     @property
     def ok(self) -> bool:
@@ -89,17 +91,45 @@ class Identification:
         """
         write_plant_file(Path(path), self._text(), self._found.misfit.family.spec, force)
 
-    def plot(self, path: str | os.PathLike[str]) -> None:
-        """Draw record against model, in time and in frequency.
+    def plot(self, ax: Axes = None) -> Axes:
+        """Draw each record against the model: the whole, a close-up and the spectrum.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            Axes for the first panel, or for several in that order.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or ndarray of them
+            `ax`, or else the axes of a new figure.
+        """
+        from offline_design.identification.plots import Comparison
+
+        return Comparison(self._found, self.fit_percent).plot(ax)
+
+    def save_plot(self, path: str | os.PathLike[str]) -> None:
+        """Write the picture of `plot` into a file.
 
         Parameters
         ----------
         path : str or path
-            A .png, .svg or .pdf file.
+            Its suffix names the format.
         """
-        from offline_design.identification.plots import draw
+        from offline_design.identification.plots import Comparison
 
-        draw(path, self._found, self.fit_percent)
+        Comparison(self._found, self.fit_percent).save(path)
+
+    def _summary(self) -> Summary:
+        rows = {}
+        for name, interval in self.parameters.items():
+            value, low, high = interval.rounded()
+            span = f"95 % interval {low:.12g} to {high:.12g}" if np.isfinite(low) else "not determined"
+            rows[name] = f"{value:.12g} ({span}), from a guess of {self.guesses[name]:.6g}"
+        rows["held-back fit"] = listing(f"{share:.1f} % in {y}" for y, share in self.fit_percent.items())
+        rows["data used"] = listing(f"{each.rows} rows of {each.name}" for each in self.stretches)
+        doubts = " ".join(f"Doubt: {doubt.message}." for doubt in self.doubts)
+        return Summary(f"Fit: {self._found.misfit.family.spec.name}", rows, doubts)
 
     def as_dict(self) -> dict[str, Any]:
         """In JSON's types. An end of an interval that the records leave open is infinite."""

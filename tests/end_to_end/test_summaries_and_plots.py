@@ -41,7 +41,7 @@ rate_hz = 50
 xi0 = [1]
 """
 PANELS = {"plant": 2, "spec": 2, "gains": 4, "compensator": 2, "open_loop": 1, "analysis": 1}
-PANELS |= {"simulation": 3, "log": 2, "campaign": 1}
+PANELS |= {"simulation": 3, "log": 2, "campaign": 1, "fit": 3}
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,9 @@ def made(tmp_path_factory):
         "vary": {"reflection": [0.5, 9]},
         "criteria": [criterion],
     }
+    excited = pdeloop.simulate(spec, compensator, 60, excitation=pdeloop.Excitation("multisine", 1))
     return {
+        "fit": pdeloop.identify(spec.with_(parameters={"reflection": 0.45}), excited, "reflection"),
         "plant": spec.plant,
         "spec": spec,
         "gains": gains,
@@ -83,6 +85,7 @@ def no_window(monkeypatch):
 
 
 FACTS = {
+    "fit": [NAME, Y, "reflection", "95 % interval", "guess of 0.45"],
     "plant": ["round trip", "2 s"],
     "spec": [NAME, f"{Y} [{UNIT}]", "reflection = 0.5"],
     "gains": ["controller poles", "-1", "certificate"],

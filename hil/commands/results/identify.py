@@ -49,7 +49,7 @@ def command(
     if written:
         found.write(written, force=force)
     if plot:
-        found.plot(plot)
+        found.save_plot(plot)
     lines = [*_parameters(found), *_evidence(found)]
     lines += [f"Doubt: {doubt.message}." for doubt in found.doubts]
     if output:
