@@ -14,6 +14,7 @@ import numpy as np
 
 from offline_design.plant.response import _transfer
 from offline_design.plant.response.magnus import Complex, Real
+from offline_design.robust._loop_density import controller_response, density, products
 from offline_design.robust.problem import Problem
 from offline_design.robust.samples import Samples
 
@@ -21,6 +22,7 @@ SHARPNESS = 12  # the power in the mean of the costs that stands for their maxim
 _BARRIER = 0.03  # the weight of the costs along a line that only keeps the poles to its left
 _SMALL_GAIN = 0.5  # the square of the loop gain that is allowed where the phase is not known
 _PENALTY = 2.0
+_CLOSE = 1e-9  # poles of the controller that count as one
 
 
 class Controller(NamedTuple):
@@ -60,6 +62,7 @@ class Objective:
         self._inside = np.ones(len(all_.s) - 1)
         self._inside[self._last[:-1]] = 0
         self._widths = np.diff(all_.s.imag) * self._inside / (np.pi * problem.time)
+        self._push = push
         self._pushes = 16 / np.pi * push / len(parts) * self._inside / np.abs(np.diff(all_.s.imag))
         self._q = np.expm1(np.append(all_.s, all_.above) * self._period) * self._unit / self._period
         self._limits = np.append(all_.aliased, all_.peaks) * caution**2
@@ -67,7 +70,8 @@ class Objective:
 
     def costs(self, controller: Controller) -> Real:
         """The cost on each of the plants; infinite where the loop has a pole right of the line."""
-        return _Evaluation(self, controller).costs[: self._main]
+        with np.errstate(all="ignore"):
+            return _Evaluation(self, controller).costs[: self._main]
 
     def __call__(self, controller: Controller) -> tuple[float, Controller | None]:
         """The value, and its gradient unless that is infinite."""
@@ -95,24 +99,25 @@ class _Evaluation:
         self.poles, self.V = np.linalg.eig(A.astype(complex))
         self.W = np.linalg.inv(self.V)
         self.b, self.c = self.W @ B, C @ self.V
-        gaps = o._q - self.poles[:, None]
-        self.r = 1 / gaps
         residues = (self.c.T[:, :, None] * self.b[:, None]).reshape(len(A), D.size)
-        K = (self.r.T @ residues).reshape(-1, *D.shape) + D
-        determinant, self.M = _inverse(np.eye(len(D)) - _times(K[: self.size], data.P))
-        K[: self.size] = U = _times(self.M, K[: self.size])
+        flat, polynomial, self.r = controller_response(o._q, self.poles, residues.copy(), D.ravel())
+        K = flat.reshape(-1, *D.shape)
+        determinant, self.M = _inverse(np.eye(len(D)) - products(K[: self.size], data.P))
+        K[: self.size] = products(self.M, K[: self.size])
         self.U = K  # from the open loop's y to u; above the samples, the controller alone
-        self.G = _times(_times(data.Ruu, U), data.Syy) + data.Ruy
-        self.density = np.maximum((U.conj() * (self.G + data.Ruy)).real.sum(axis=(1, 2)) + data.R0, 1e-300)
-        f = data.turn * determinant * gaps[:, : self.size].prod(axis=0)
-        self.theta = np.angle(f[1:] * f[:-1].conj()) * o._inside
-        self.cells = o._widths * np.sqrt(self.density[1:] * self.density[:-1]) / np.sinc(self.theta / np.pi)
+        self.density, self.G = density(K, data.Ruu, data.Syy, data.Ruy, data.R0)
+        f = data.turn * determinant * polynomial[: self.size]
+        turns = np.where(o._inside, f[1:] * f[:-1].conj(), 1)
+        turns /= np.abs(turns)
+        self.cos, self.sin = turns.real.copy(), turns.imag + 1e-300
+        self.theta = np.arctan2(self.sin, self.cos)
+        self.cells = o._widths * np.sqrt(self.density[1:] * self.density[:-1]) * self.theta / self.sin
         self.costs = np.where(self._unstable(determinant), np.inf, np.add.reduceat(self.cells, o._first))
-        self.gains = (K.real**2 + K.imag**2).sum(axis=(1, 2)) * o._limits
+        self.gains = (flat.real**2 + flat.imag**2).sum(axis=1) * o._limits
         self.excess = np.log(np.maximum(self.gains / _SMALL_GAIN, 1))
-        self.penalty = _PENALTY * float(o._shares @ self.excess**2) - o._pushes @ np.log(
-            np.cos(self.theta / 2)
-        )
+        self.penalty = _PENALTY * float(o._shares @ self.excess**2)
+        if o._push:
+            self.penalty -= o._pushes @ np.log((1 + self.cos) / 2) / 2
 
     def _unstable(self, determinant: Complex) -> np.ndarray:
         o = self.objective
@@ -127,39 +132,28 @@ class _Evaluation:
         """That of the penalty plus the sum of the costs, each times its entry of `slopes`."""
         o, size, P = self.objective, self.size, self.objective._all.P
         cells = self.cells * slopes[o._owner]
-        theta = np.where(np.abs(self.theta) < 1e-4, 1e-4, self.theta)
         on_density = np.convolve(cells, [0.5, 0.5]) / self.density
-        on_phase = np.convolve(
-            cells * (1 / theta - 1 / np.tan(theta)) + o._pushes * np.tan(theta / 2) / 2, [-1, 1]
-        )
+        bend = np.where(np.abs(self.theta) < 1e-4, self.theta / 3, 1 / self.theta - self.cos / self.sin)
+        on_phase = np.convolve(cells * bend + o._pushes * self.sin / (2 + 2 * self.cos), [-1, 1])
         on_gain = 2 * _PENALTY * o._shares * self.excess * o._limits / np.maximum(self.gains, _SMALL_GAIN)
         # The change is Re trace(H dC), summed over the points.
         H = 2 * on_gain[:, None, None] * self.U
         H[:size] += 2 * on_density[:, None, None] * self.G
-        H = H.conj().swapaxes(1, 2)
-        around = H[:size] + _times(
-            P, _times(self.U[:size], H[:size]) + 1j * on_phase[:, None, None] * np.eye(P.shape[2])
+        H = H.conj().swapaxes(1, 2).copy()
+        around = H[:size] + products(
+            P, products(self.U[:size], H[:size]) + 1j * on_phase[:, None, None] * np.eye(P.shape[2])
         )
-        H[:size] = _times(around, self.M)
+        H[:size] = products(around, self.M)
         n, (n_y, n_u) = len(self.poles), H.shape[1:]
-        sums = (self.r @ H.reshape(len(H), -1)).reshape(n, n_y, n_u)
-        seen = (self.c.T @ H.reshape(-1, n_u).T).reshape(n, len(H), n_y) * self.r[:, :, None]
-        driven = self.r[:, :, None] * self.b[:, None]
-        on_A = seen.reshape(n, len(H) * n_y) @ driven.reshape(n, len(H) * n_y).T
-        on_A += np.diag(1j * (self.r[:, :size] @ on_phase))
+        rows = H.reshape(len(H), -1)
+        sums, squares = ((rows.T @ r).T.reshape(n, n_y, n_u) for r in (self.r, self.r * self.r))
+        # Products of two resolvents follow from single ones, by partial fractions.
+        apart = (self.poles[:, None] - self.poles)[:, :, None, None]
+        pairs = np.where(np.abs(apart) > _CLOSE, (sums[:, None] - sums) / apart, squares[:, None])
+        on_A = np.einsum("uk,klyu,ly->kl", self.c, pairs, self.b) + np.diag(1j * (on_phase @ self.r[:size]))
         on_b, on_c = np.einsum("kyu,uk->ky", sums, self.c), np.einsum("kyu,ky->uk", sums, self.b)
         V, W = self.V, self.W
         return Controller((W.T @ on_A @ V.T).real, (W.T @ on_b).real, (on_c @ V.T).real, H.sum(axis=0).T.real)
-
-
-def _times(left: Complex, right: Complex) -> Complex:
-    """The products of two stacks of small matrices."""
-    if left.shape[2] > 3:
-        return left @ right
-    total = left[:, :, :1] * right[:, :1]
-    for k in range(1, left.shape[2]):
-        total += left[:, :, k, None] * right[:, None, k]
-    return total
 
 
 def _inverse(matrices: Complex) -> tuple[Complex, Complex]:

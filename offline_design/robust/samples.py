@@ -43,7 +43,10 @@ class Samples:
         arrays: dict[str, Any] = {
             item.name: [getattr(part, item.name) for part in parts] for item in fields(cls)
         }
-        arrays = {name: np.concatenate([np.atleast_1d(x) for x in values]) for name, values in arrays.items()}
+        arrays = {
+            name: np.ascontiguousarray(np.concatenate([np.atleast_1d(x) for x in values]))
+            for name, values in arrays.items()
+        }
         return cls(**arrays)
 
 

@@ -1,8 +1,10 @@
 """Tunes a controller on a few members of a set, from a start that need not stabilise them."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +14,15 @@ from offline_design.analysis.uncertainty_set import Member
 from offline_design.plant.response.magnus import Real
 from offline_design.robust.bfgs import descend
 from offline_design.robust.objective import Controller, Objective
-from offline_design.robust.samples import Sampler
+from offline_design.robust.samples import Sampler, Samples
 from offline_design.robust.structures import Family
 
 # The discounts are the rungs of one ladder, so that all starts share their samples.
 _LOWEST, _RATIO, _RUNGS = 0.01, 1.3, 29  # per round trip
 _PUSH = 1.0  # on the poles, in units of the way down to the next rung
 _PATIENCE = 3  # descents that gain no rung
+
+Line = tuple[Member, float]  # a plant, and the real part that its loop's poles must stay below
 
 
 class Tuned(NamedTuple):
@@ -40,9 +44,9 @@ class Tuner:
         plants = {
             replace(member, gain=1): member for member in sorted(members, key=lambda member: member.gain)
         }
-        self._guarded = list(plants.values()) if decay else []
         slowest = sampler.plants.sampled(members[0], self.problem.period).slow_time
-        self._axis = -3 * MARGINAL / slowest
+        self._lines = [(member, -3 * MARGINAL / slowest) for member in members]
+        self._lines += [(member, -decay) for member in plants.values() if decay]
         self._objectives: dict[int, Objective] = {}
 
     def also_for(self, member: Member) -> "Tuner":
@@ -57,9 +61,8 @@ class Tuner:
     def objective(self, rung: int = 0) -> Objective:
         """The costs, discounted so that poles left of this rung of the ladder count as stable."""
         if rung not in self._objectives:
-            discount = _LOWEST * (_RATIO**rung - 1) / (_RATIO - 1) / self.problem.time
-            barriers = [self.sampler(member, discount - self._decay) for member in self._guarded]
-            plants = [self.sampler(member, discount + self._axis) for member in self.members]
+            parts = [self._samples(line, rung) for line in self._lines]
+            plants, barriers = parts[: len(self.members)], parts[len(self.members) :]
             push = _PUSH * _LOWEST * _RATIO ** (rung - 1) / self.problem.time if rung else 0
             self._objectives[rung] = Objective(self.problem, plants, barriers, self._caution, push)
         return self._objectives[rung]
@@ -75,15 +78,26 @@ class Tuner:
             rung, idle = lower, idle + 1 if lower == rung else 0
         return self._descend(0, family, controller, steps, tolerance)
 
+    def _samples(self, line: Line, rung: int) -> Samples:
+        discount = _LOWEST * (_RATIO**rung - 1) / (_RATIO - 1) / self.problem.time
+        return self.sampler(line[0], line[1] + discount)
+
     def _lowest_rung(self, controller: Controller, high: int) -> int:
-        """By bisection below `high`, which is returned if no lower one makes the loops stable."""
-        low = -1
-        while high - low > 1:
-            middle = 0 if low < 0 else (low + high) // 2
-            low, high = (
-                (low, middle) if math.isfinite(self.objective(middle)(controller)[0]) else (middle, high)
-            )
-        return high
+        """The lowest below `high` that makes all loops stable, or else `high`.
+
+        Sampling is dear, so each line is tried only from the rung that those before it need.
+        """
+
+        def holds(line: Line, rung: int) -> bool:
+            return math.isfinite(Objective(self.problem, [self._samples(line, rung)]).costs(controller)[0])
+
+        rung = 0
+        for line in self._lines[::-1]:
+            if rung < high and not holds(line, rung):
+                rung = bisect_left(range(high), True, rung + 1, key=partial(holds, line))
+        while rung < high and not math.isfinite(self.objective(rung)(controller)[0]):
+            rung += 1
+        return rung
 
     def _descend(self, rung: int, family: Family, start: Controller, steps: int, tolerance: float) -> Tuned:
         objective = self.objective(rung)
