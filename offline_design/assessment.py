@@ -22,6 +22,7 @@ def assess(found: Design) -> dict[str, Any]:
     open_loop: dict[str, Any] = {"stable": alone.verdict == "stable", "decay_rate": alone.decay_rate}
     open_loop |= {"energy_ratio": None, "slower": None}
     warnings = [*(spec.linearisation.warnings if spec.linearisation else ()), *_set_warnings(found)]
+    warnings += _unused_key_warnings(found)
     if open_loop["stable"] and holds and alone.decay_rate:
         open_loop["energy_ratio"] = energy_ratio(found)
         open_loop["slower"] = _is_slower(found, _ALIKE * alone.decay_rate)
@@ -34,6 +35,20 @@ def assess(found: Design) -> dict[str, Any]:
         compensator.verdict["margins"] = asdict(margins)
         warnings += _margin_warnings(found, margins)
     return {"open_loop": open_loop, "margins": compensator.verdict.get("margins"), "warnings": warnings}
+
+
+def _unused_key_warnings(found: Design) -> list[str]:
+    spec, is_tuned = found.judge.spec, "tuning" in found.compensator.notes
+    assert spec
+    if is_tuned:
+        keys = ["states"] * bool(spec.loop.states) + ["realisation"] * (spec.loop.realisation == "delay_line")
+        return [
+            f"loop.{key} is for backstepping, and was not used; design.order sizes this one." for key in keys
+        ]
+    keys = [
+        key for key in ("order", "effort", "noise") if found.gains and key in spec.design.model_fields_set
+    ]
+    return [f'design.{key} was not used; it is for method = "robust".' for key in keys]
 
 
 def _is_slower(found: Design, rate: float) -> bool:

@@ -65,6 +65,8 @@ def discretise(spec: Spec, gains: Gains | None = None) -> Compensator:
 
 def make_design(spec: Spec, gains: Gains | None = None, *, known: Gains | None = None) -> Design:
     """As `discretise`, with what was found on the way. `known` gains only save computing them again."""
+    with located(f"{spec.source}: uncertainty."):
+        spec.uncertainty.check_contains(spec.parameters)
     choice = _Choice(spec, gains)
     choice.gains = gains or known
     if gains is None and spec.controller.is_used:
@@ -98,17 +100,26 @@ class _Choice:
             paper = self.backstepping()
         except PlantError as error:
             return self._in_place_of(error)
-        if _is_stable(paper) or not self.judge.fast_decay > 0 or (self.asked and not self._is_stable_alone):
+        beyond_reach = not self.judge.fast_decay > 0
+        if _is_stable(paper) or beyond_reach or (self.asked and not self._is_stable_alone):
             return paper
-        nominal = self.judge.stable(paper.compensator)
-        why = "backstepping does not hold the set" if nominal else "backstepping's loop is not stable"
+        return self._better_than(paper)
+
+    def _better_than(self, paper: Design) -> Design:
+        """A tuned controller or backstepping for margin, if one holds the set; else what holds the most."""
+        holds_own_plant = self.judge.stable(paper.compensator)
+        why = "backstepping does not hold the set" if holds_own_plant else "backstepping's loop is not stable"
         try:
             tuned = self.tuned(why)
         except PlantError:
-            return self._for_margin(why) or paper
+            found = self._for_margin(why)
+            if not (found or holds_own_plant) and self._is_stable_alone:
+                raise  # rather than harm the plant
+            return found or paper
         if _is_stable(tuned):
             return tuned
-        return self._for_margin(why) or (tuned if tuned.compensator.notes["tuning"]["held_share"] else paper)
+        holds_more = tuned.compensator.notes["tuning"]["held_share"] > 0 or not holds_own_plant
+        return self._for_margin(why) or (tuned if holds_more else paper)
 
     def backstepping(self) -> Design:
         self.gains = self.gains or design(self.spec)

@@ -1,6 +1,7 @@
 """Judging many compensators against one plant, whose response is computed once."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,7 +14,6 @@ from offline_design.analysis.linear_loop import loop_time
 from offline_design.analysis.margins import (
     MAX_GAIN,
     MAX_SPEED,
-    ROUGH_ERRORS,
     Margins,
     factors,
     first_failure,
@@ -30,7 +30,7 @@ from offline_design.analysis.verdict import (
     unstable_reason,
     verdict_on_set,
 )
-from offline_design.analysis.worst_case import WorstCase, worst_case
+from offline_design.analysis.worst_case import TURN, WorstCase, bandwidth, worst_case
 from offline_design.models.high_frequency import HighFrequencyLimit
 from offline_design.models.matched import matched_plant
 from offline_design.plant.network import Network
@@ -261,7 +261,7 @@ class Judge:
         compensator : Compensator
             The controller that closes the loop.
         rough : bool, default False
-            Try only a few round figures up to 10 %. That takes fifteen counts of poles, not a hundred.
+            Give only round figures up to 10 %. That takes about twenty counts of poles, not a hundred.
 
         Returns
         -------
@@ -293,19 +293,18 @@ class Judge:
     def _rough_margins(self, compensator: Compensator) -> Margins:
         """Errors that a stable loop bears: some of ROUGH_ERRORS, and as much of a round trip in delay."""
         progress.report("finding the margins")
+        loop = self.loop(compensator)
+        time = loop.plant.time
+        grain = TURN / max(bandwidth(loop) * time, 1e-9)
 
-        def factor(key: str, way: int) -> float:
-            def holds(error: float) -> bool:
-                return _holds(self._with_errors(compensator, **{key: 1 + way * error}))
+        def margin(errors: Callable[[float], dict[str, float]], grain: float) -> float:
+            return rough_failure(lambda error: _holds(self._with_errors(compensator, **errors(error))), grain)
 
-            return 1 + way * rough_failure(holds, ROUGH_ERRORS)
+        def span(key: str, grain: float) -> tuple[float, float]:
+            return 1 - margin(lambda e: {key: 1 - e}, grain), 1 + margin(lambda e: {key: 1 + e}, grain)
 
-        def span(key: str) -> tuple[float, float]:
-            return factor(key, -1), factor(key, 1)
-
-        delays = [share * self.loop(compensator).plant.time for share in ROUGH_ERRORS]
-        delay = rough_failure(lambda d: _holds(self._with_errors(compensator, delay=d)), delays)
-        return Margins(delay, span("gain"), span("speed") if self.plant else None)
+        delay = time * margin(lambda error: {"delay": error * time}, grain)
+        return Margins(delay, span("gain", 0.05), span("speed", grain) if self.plant else None)
 
     def delay_margin(self, compensator: Compensator) -> float:
         """The extra delay that a stable loop is found to bear.
@@ -407,10 +406,10 @@ class Judge:
     def _advice(self, compensator: Compensator) -> str:
         """What is left to try."""
         form, tuned = compensator.form, compensator.notes.get("tuning")
+        if tuned and self.spec and self.spec.text != compensator.plant_text:
+            return "it was tuned for another plant file, so design it again for this one"
         if tuned:
-            return (
-                "narrow the ranges under [uncertainty]" if tuned["held_share"] else "see the design's notes"
-            )
+            return "narrow the ranges under [uncertainty]"
         if isinstance(form, StateSpace) and not len(form.z):
             return "tune the controller again" + ", or tune one with `pdeloop design --method robust`" * bool(
                 self.plant

@@ -1,7 +1,7 @@
 """How far the plant may differ from its model before the loop goes unstable."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,13 +53,21 @@ def first_failure(
         low, high = tries[failed - 1] if failed else 0.0, tries[failed]
 
 
-def rough_failure(holds: Callable[[float], bool], errors: Sequence[float]) -> float:
-    """The largest of the rising `errors` that holds, by bisection; zero if none does."""
-    low, high = -1, len(errors)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if holds(errors[middle]) else (low, middle)
-    return errors[low] if low >= 0 else 0.0
+def rough_failure(holds: Callable[[float], bool], grain: float) -> float:
+    """A round error up to which all that were tried hold, at most the last of ROUGH_ERRORS.
+
+    The tries go up `grain` apart, or by half of the error once that is more. Zero if no round error holds.
+    """
+    first = [error for error in ROUGH_ERRORS[:-1] if error <= grain] or ROUGH_ERRORS[:1]
+    held = next((error for error in reversed(first) if holds(error)), 0.0)
+    if held < first[-1]:
+        return held
+    for goal in (error for error in ROUGH_ERRORS if error > held):
+        tries = np.linspace(held, goal, 1 + math.ceil(0.999 * (goal - held) / max(grain, held / 2)))
+        if not all(holds(float(error)) for error in tries[1:]):
+            break
+        held = goal
+    return held
 
 
 def factors(

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from offline_design.analysis.counting.closed_loop import ClosedLoop
 from offline_design.analysis.counting.poles import Slowest
 from offline_design.analysis.uncertainty_set import UncertaintySet
-from offline_design.analysis.worst_case import WorstCase
+from offline_design.analysis.worst_case import MOST_CORNERS, WorstCase
 from offline_design.rounding import three_digits
 from runtime.display.summary import Summarised, Summary
 
@@ -54,11 +54,15 @@ def verdict_on_set(own: Verdict, plants: UncertaintySet, worst: WorstCase | None
     if own.verdict != "stable":
         reason = f"The loop holds the file's own plant, but not the whole set. With {member}: {own.reason}"
         return replace(own, reason=reason, uncertainty=found)
+    tried = f"on all {worst.tried} plants that were tried in the set"
+    if not plants.varied:
+        tried = "at the ends of the set's gains, and between them"
+    elif (corners := 2 ** len(plants.varied)) > MOST_CORNERS:
+        tried += f" (not all of its {corners} corners)"
     reason = (
-        f"The loop is stable on all {worst.tried} plants that were tried in the set, "
-        "which is a search and no "
-        f"proof. The worst has {member}. There the Nyquist curve passes -1 at {worst.trial.distance:.2g}, "
-        "and " + own.reason.partition(": ")[2]
+        f"The loop is stable {tried}, which is a search and no proof. The worst has {member}. "
+        f"There the Nyquist curve passes -1 at {worst.trial.distance:.2g}, "
+        f"and {own.reason.partition(': ')[2]}"
     )
     return replace(own, reason=reason, uncertainty=found)
 

@@ -1,6 +1,6 @@
 """Searches a set of plants for the one that a compensator holds least well. It is a search, and no proof.
 
-Stability is not monotonic in the wave speed, so the corners are not enough. The speeds are tried so close
+Stability is not monotonic in the wave speed, so the corners are not enough. Plants are tried so close
 together that no mode which the loop can move turns far between two. The loop's distance from instability
 then guides a local search. All the gains of the set are judged at once, by where the Nyquist curve passes.
 """
@@ -15,12 +15,12 @@ import numpy as np
 from offline_design import progress
 from offline_design.analysis.counting.closed_loop import ClosedLoop
 from offline_design.analysis.counting.controller import ControllerResponse
-from offline_design.analysis.uncertainty_set import DELAY, GAIN, SPEED, Member, UncertaintySet
+from offline_design.analysis.uncertainty_set import GAIN, SPEED, Member, UncertaintySet
 from offline_design.plant.response.magnus import Complex, Real
 
-_CORNERS = 16
-_FEWEST_INSIDE, _MOST_INSIDE = 3, 40
-_TURN = 0.8  # radians, by which a mode may turn from one speed to the next
+TURN = 0.8  # radians, by which a mode may turn from one plant that is tried to the next
+MOST_CORNERS = 64
+_FEWEST_INSIDE, _MOST_INSIDE = 3, 64
 _NEAR = 0.5  # a distance from instability below which the search looks closer
 
 
@@ -35,6 +35,7 @@ class Trial:
     loop: ClosedLoop
     distance: float
     bandwidth: float = 0.0  # the highest frequency at which the loop gain comes near 1
+    slowest: float = 0.0  # about the real part of the pole that is nearest to the axis
 
     @property
     def holds(self) -> bool:
@@ -74,18 +75,36 @@ def _judged(member: Member, loop: ClosedLoop, low: float, high: float) -> Trial:
     count = loop.count_stable()
     if count.poles != 0 or count.trace is None:
         return Trial(member, loop, -1.0)
-    L = loop.responses(count.trace.s, loop.exact(loop.axis))[2] / loop.gain
-    loci = L[:, 0] if L.shape[1] == 1 else np.linalg.eigvals(L).astype(complex)
+    loci = _loci(loop, count.trace.s)
     for gain in _critical_gains(loci, low, high):
         if (inner := replace(loop, gain=gain)).count_stable().poles != 0:
             return Trial(replace(member, gain=gain), inner, -1.0)
     gains = np.clip(loci.real / (np.abs(loci) ** 2 + 1e-300), low, high)  # those that bring each nearest to 1
     distances = np.abs(1 - gains * loci)
     gain = float(gains.flat[distances.argmin()])
-    bandwidth = count.trace.s.imag[(high * np.abs(loci) > 0.7).any(axis=1)].max(initial=0)
     return Trial(
-        replace(member, gain=gain), replace(loop, gain=gain), float(distances.min()), float(bandwidth)
+        replace(member, gain=gain),
+        replace(loop, gain=gain),
+        float(distances.min()),
+        _highest(count.trace.s, high * loci),
+        float(count.trace.dips()[1].real.max()),
     )
+
+
+def bandwidth(loop: ClosedLoop) -> float:
+    """The highest frequency at which the gain of a stable loop comes near 1."""
+    path = loop.count_stable().trace
+    return _highest(path.s, loop.gain * _loci(loop, path.s)) if path else loop.nyquist
+
+
+def _loci(loop: ClosedLoop, s: Complex) -> Complex:
+    """The eigenvalues of the loop's transfer matrix, without its error in gain."""
+    L = loop.responses(s, loop.exact(loop.axis))[2] / loop.gain
+    return np.asarray(L[:, 0] if L.shape[1] == 1 else np.linalg.eigvals(L), complex)
+
+
+def _highest(s: Complex, loci: Complex) -> float:
+    return float(s.imag[(np.abs(loci) > 0.7).any(axis=1)].max(initial=0))
 
 
 def _critical_gains(loci: Complex, low: float, high: float) -> list[float]:
@@ -115,28 +134,49 @@ class _Search:
 
     def candidates(self) -> Iterator[Real]:
         """Each depends on the trials of those before it."""
-        plants = self.plants
-        spans = plants.high - plants.low
-        yield from plants.corners(_CORNERS)
-        varied = plants.varied
+        varied = self.plants.varied
+        if 2 ** len(varied) > MOST_CORNERS:
+            yield from self._to_the_slowest_corner(varied)
+        yield from self.plants.corners(MOST_CORNERS)
         if varied:
-            bandwidth = max(trial.bandwidth for trial in self.trials.values())
-            turns = bandwidth * (spans[SPEED] * plants.spec.plant.round_trip + spans[DELAY]) / _TURN
-            count = int(np.clip(math.ceil(turns), _FEWEST_INSIDE * len(varied), _MOST_INSIDE))
-            yield from plants.interior(count)
+            count = int(np.clip(math.ceil(self._turn() / TURN), _FEWEST_INSIDE * len(varied), _MOST_INSIDE))
+            yield from self.plants.interior(count)
             yield from self._descents(1 / (count + 1), varied)
+
+    def _to_the_slowest_corner(self, varied: list[int]) -> Iterator[Real]:
+        """Both ends of each range alone, and then the corner at which all slow the decay."""
+        middle = np.full(len(self.plants.low), 0.5)
+        corner = middle.copy()
+        for k in varied:
+            ends = [np.where(np.arange(len(middle)) == k, end, middle) for end in (0.0, 1.0)]
+            yield from ends
+            corner[k] = np.argmax([self.attempt(end).slowest for end in ends])
+        yield corner
+
+    def _turn(self) -> float:
+        """How far the loop's phase turns across the set, as transit times differ and resonances move."""
+        trials = self.trials.values()
+        times = [self.plants.plant(trial.member).round_trip + trial.member.delay for trial in trials]
+        bands = [trial.bandwidth for trial in trials]
+        moved = (
+            max(bands) - min(filter(None, bands), default=0) if self.plants.spec.uncertainty.parameters else 0
+        )
+        return max(bands) * (max(times) - min(times)) + moved * max(times)
 
     def _descents(self, spacing: float, varied: list[int]) -> Iterator[Real]:
         """A coordinate search from the worst trials, longer the nearer they are to instability."""
-        for rank in range(3):
-            distance, best = sorted(self._places, key=lambda place: place[0])[
-                min(rank, len(self._places) - 1)
-            ]
+        for rank in range(min(3, len(self._places))):
+            distance, best = sorted(self._places, key=lambda place: place[0])[rank]
             rounds = 3 if distance < _NEAR / 4 else int(distance < _NEAR and rank == 0)
-            for shrink in 0.5 ** np.arange(1, rounds + 1):
+            step = spacing / 2
+            for _ in range(2 * rounds):
+                before = distance
                 for k, sign in itertools.product(varied, (1, -1)):
                     moved = best.copy()
-                    moved[k] = np.clip(moved[k] + sign * shrink * (spacing if k == SPEED else 2), 0, 1)
+                    moved[k] = np.clip(moved[k] + sign * step * (1 if k == SPEED else 2), 0, 1)
                     yield moved
                     if (found := self.attempt(moved).distance) < distance:
                         distance, best = found, moved
+                step /= 1 if distance < 0.8 * before else 2
+                if step < spacing / 2**rounds:
+                    break

@@ -48,6 +48,8 @@ def tune(spec: Spec, judge: Judge, other: ObserverGains | None = None) -> Compen
     sampler = Sampler(problem, plants)
     is_pid = spec.design.method in ("pi", "pid")
     held = _pid(problem, plants, sampler) if is_pid else _free(problem, plants, sampler, other)
+    if held is None and is_pid and spec.reference.integrates:
+        raise PlantError("reference.integral: no stable PID with an integrator was found; remove it")
     if held is None:
         raise PlantError(obstacle(spec, judge))
     notes: dict[str, Any] = {
@@ -109,7 +111,8 @@ def _pid(problem: Problem, plants: UncertaintySet, sampler: Sampler) -> Held | N
     spec, tick = problem.spec, problem.period / problem.unit
     n_y, n_u = spec.plant.n_y, spec.plant.n_u
     lag = max(5 * tick, 0.1) if spec.design.method == "pid" else None
-    for integral in (True, False)[n_u > n_y :]:
+    kinds = [True] * (n_u <= n_y) + [False] * (not spec.reference.integrates)
+    for integral in kinds:
         family = pid_family(n_y, n_u, tick, integral, lag)
         search = Search(problem, plants, sampler, partial(_as_pid, problem, family, integral, lag))
         starts = _scattered(family, Tuner(sampler, first_members(plants, 0)))
@@ -158,15 +161,29 @@ def _with_set_points(
             -np.linalg.solve(np.eye(len(at_rest)) - at_rest @ model.D, at_rest @ model.C), float
         )
 
-    enough = min(0.5 * held.worst.trial.distance, 0.3)
+    def layered(time: float, spec: Spec = spec) -> Compensator:
+        return with_set_points(spec, compensator, Stabiliser(feedback, problem.time, time))
+
+    def clears(candidate: Compensator, distance: float) -> bool:
+        response = ControllerResponse(candidate)
+        first = (try_member(part, member, response) for member in held.members[:3])
+        return (
+            all(trial.distance > distance for trial in first)
+            and worst_case(part, response).trial.distance > distance
+        )
+
+    given = spec.reference.integral_time
+    if not spec.reference.integrates or (given and clears(layered(given), 0)):
+        return layered(problem.time)
+    free = spec.with_(reference={"integral_time": None, "integral": True}) if given else spec
     for trips in _INTEGRAL_TIMES:
-        layered = with_set_points(spec, compensator, Stabiliser(feedback, problem.time, trips * problem.time))
-        if not spec.reference.integrates or spec.reference.integral_time:
-            break
-        progress.report(f"trying an integral time of {trips * problem.time:.3g} s")
-        response = ControllerResponse(layered)
-        if all(try_member(part, member, response).distance > enough for member in held.members[:3]) and (
-            worst_case(part, response).trial.distance > enough
-        ):
-            break
-    return layered
+        time = float(f"{trips * problem.time:.3g}")
+        progress.report(f"trying an integral time of {time:g} s")
+        enough = 0 if trips == _INTEGRAL_TIMES[-1] else min(0.5 * held.worst.trial.distance, 0.3)
+        if clears(found := layered(time, free), enough):
+            if given:
+                raise PlantError(
+                    f"reference.integral_time: the loop is not stable with {given:g} s; {time:g} s holds"
+                )
+            return found
+    raise PlantError("reference.integral: no integral time leaves the loop stable on the set; remove it")

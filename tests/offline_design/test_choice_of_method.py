@@ -233,3 +233,37 @@ def test_design_shows_its_progress_on_a_terminal():
     os.close(theirs)
     assert re.search(r"(kernel|state space|margins|loop).* \.\.\. \d+ s", shown)
     assert shown.endswith("\r\x1b[K")
+
+
+def lag(**reference):
+    return loads(UNSTABLE).with_(parameters={"growth": -0.5}, design={"order": 2}, reference=reference)
+
+
+def test_a_tuned_controller_reaches_its_set_point():
+    spec = lag(value=1, integral=True)
+    assert simulate(spec, discretise(spec), 200, gain=1.1, snapshots=0).y[-1] == pytest.approx(1, rel=1e-6)
+
+
+def test_too_quick_an_integrator_is_refused_with_a_time_that_holds():
+    with pytest.raises(PlantError, match=r"not stable with 0.2 s; (\S+) s holds") as refusal:
+        discretise(lag(value=1, integral_time=0.2))
+    assert verdict(lag(value=1, integral_time=float(str(refusal.value).split()[-3]))) == "stable"
+
+
+def test_a_pi_is_refused_the_integrator_that_its_plant_cannot_bear():
+    spec = lag(value=1, integral=True).with_(
+        plant={"sensor": ["a(length) - 0.5*x"]}, design={"method": "pi", "order": None}
+    )
+    with pytest.raises(PlantError, match="no stable PID with an integrator"):
+        discretise(spec)
+    assert verdict(spec.with_(reference={"integral": None})) == "stable"
+
+
+def test_a_range_must_contain_the_files_own_value():
+    with pytest.raises(PlantError, match=r"parameters.growth: is 6 to 8, but \[parameters\] has 0.3"):
+        discretise(loads(UNSTABLE).with_(uncertainty={"parameters": {"growth": [6, 8]}}))
+
+
+def test_a_key_of_the_other_method_is_warned_of():
+    warnings = assess(make_design(Target("canal").spec.with_(design={"effort": 10})))["warnings"]
+    assert warnings == ['design.effort was not used; it is for method = "robust".']

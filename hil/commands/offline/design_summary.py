@@ -123,7 +123,9 @@ def _margins(margins: dict[str, Any]) -> str:
         if span and tuple(span) != (1, 1)
     ]
     spans += [f"delay {three_digits(1e3 * margins['delay_s'])} ms"] * bool(margins["delay_s"])
-    return f"at least {', '.join(spans) or 'nothing'}; `pdeloop analyse` finds their ends"
+    if not spans:
+        return "`pdeloop analyse` finds them"
+    return f"at least {', '.join(spans)}; `pdeloop analyse` finds their ends"
 
 
 def _open_loop(alone: dict[str, Any]) -> str:

@@ -65,3 +65,12 @@ class UncertaintySection(Section):
                     f"parameters.{name}: depends on z; give a range for a constant that it is made of"
                 )
             raise PlantError(f"parameters.{name}: is not one of [parameters]; {suggestion(name, constants)}")
+
+    def check_contains(self, values: Mapping[str, float]) -> None:
+        """Refuse a range that leaves out the file's own value, from which a design starts."""
+        for name, (low, high) in self.parameters.items():
+            if not low <= values[name] <= high:
+                raise PlantError(
+                    f"parameters.{name}: is {low:g} to {high:g}, but [parameters] has {values[name]:g}; "
+                    "give it a value within its range"
+                )

@@ -37,7 +37,7 @@ cdef class Stepper:
     cdef void advance(
         self, const double* y, const double* r, const double* applied, const double* commanded
     ) noexcept nogil
-    # The y that the model expects at this tick.
+    # The y that the model expects at this tick; zero for a controller that has no model.
     cdef void expected(self, double* y) noexcept nogil
     cdef void clear(self) noexcept nogil
 

@@ -128,9 +128,7 @@ cdef class StateSpaceStepper(Stepper):
         fpu_restore(mode)
 
     cdef void expected(self, double* y) noexcept nogil:
-        cdef int i
-        for i in range(self.n_y):
-            y[i] = self.now[self.n_u + i] + (0.0 if self.coasts else self.held[i])
+        copy(y, self.now + self.n_u, self.n_y)
 
     cdef void clear(self) noexcept nogil:
         cdef int i

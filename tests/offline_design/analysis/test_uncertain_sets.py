@@ -87,3 +87,55 @@ def test_a_member_whose_waves_do_not_decay_fails_the_set():
 def test_a_malformed_set_is_refused(keys, message):
     with pytest.raises(PlantError, match=f"uncertainty.{message}"):
         loads(DELAY).with_(uncertainty=keys)
+
+
+# A line drives a lightly damped load. The loop fails where the line's delay turns the resonance towards -1.
+RINGING = """
+[parameters]
+L = 1.0
+w0 = 16.3
+[signals]
+w = ["a"]
+xi = ["x", "v"]
+u = ["u"]
+[plant]
+length = "L"
+Lambda = [-1]
+boundary = ["a(0) = u"]
+ode = ["x' = v", "v' = w0^2*(a(length) - x) - 0.04*w0*v"]
+sensor = ["x"]
+[loop]
+rate_hz = 200
+"""
+
+
+@pytest.mark.parametrize("ranges", [{"L": [0.8, 1.18]}, {"w0": [13, 19.2]}])
+def test_a_failure_inside_the_range_of_a_parameter_is_found(ranges):
+    spec, gain = loads(RINGING), pid(200, kp=0.045)
+    ((name, ends),) = ranges.items()
+    assert all(Judge(spec.with_(parameters={name: end})).stable(gain) for end in ends)
+    found = Judge(spec.with_(uncertainty={"parameters": ranges})).verdict(gain)
+    assert found.verdict == "unstable"
+    assert not Judge(spec.with_(parameters=found.uncertainty["worst"]["parameters"])).stable(gain)
+
+
+def test_rough_margins_end_at_the_first_failure():
+    judge, gain = Judge(loads(RINGING).with_(parameters={"w0": 62})), pid(200, kp=0.043)
+    assert [judge.tolerates(gain, speed=speed) for speed in (0.97, 0.9)] == [False, True]
+    rough = judge.margins(gain, rough=True)
+    assert (rough.wave_speed, rough.delay_s) == ((0.99, 1.05), pytest.approx(0.01))
+
+
+@pytest.mark.parametrize("count", [5, 9])
+def test_the_one_corner_that_fails_is_found(count):
+    """The loop hardly touches the plant's own mode, so its Nyquist curve gives no warning."""
+    names = [f"p{k}" for k in range(count)]
+    growth = f"{0.05 - 0.1 * count} - p0 + " + " + ".join(names[1:])
+    spec = loads(RINGING.replace("w0 = 16.3", "w0 = 1" + "".join(f"\n{name} = 0" for name in names))).with_(
+        plant={"ode": [f"x' = ({growth})*x + a(length)", "v' = -v"]},
+        uncertainty={"parameters": {name: [-0.1, 0.1] for name in names}},
+        loop={"rate_hz": 20},
+    )
+    found = Judge(spec).verdict(pid(20, kp=0.01))
+    assert found.verdict == "unstable"
+    assert list(found.uncertainty["worst"]["parameters"].values()) == [-0.1] + [0.1] * (count - 1)

@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -60,9 +61,11 @@ def test_step_run_and_reset_give_the_same_bits():
     assert np.array_equal([c.step(None if k == 7 else y) for k, y in enumerate(Y)], U)
 
 
+@pytest.mark.parametrize("observes", [True, False])
 @pytest.mark.parametrize("latency", [0, 1, 3])
-def test_every_view_is_the_system_that_runs(latency):
+def test_every_view_is_the_system_that_runs(latency, observes):
     c, Y = tracked(latency), np.random.default_rng(1).standard_normal((400, 2))
+    c = c if observes else c.copy(form=replace(c.form, C_y=np.zeros((2, 9)), coasts=False))
     merged = c.copy(form=c.state_space(), tracking=None)
     np.testing.assert_allclose(merged.run(Y), c.run(Y), rtol=0, atol=1e-13)
     c.reset()
