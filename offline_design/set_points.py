@@ -109,8 +109,6 @@ def _set_points(spec: Spec, form: Realisation, stabiliser: Stabiliser) -> SetPoi
     offset = G0 @ added - inferred
     basis = innovation * unit / unit[:n_y, None]
     S_e = np.linalg.lstsq(basis.T, (offset * unit).T)[0].T / unit[:n_y]
-    if not inner[n_u:].any():  # No observer: the stepper expects the last y, so its e is not this innovation.
-        S_e[:] = 0
     time = spec.reference.integral_time or stabiliser.integral_time
     step = -math.expm1(-1 / (time * spec.loop.rate_hz))
     tracking = Tracking(N, np.hstack([S_e, offset - S_e @ innovation]), step)
