@@ -64,7 +64,8 @@ class Objective:
         self._widths = np.diff(all_.s.imag) * self._inside / (np.pi * problem.time)
         self._push = push
         self._pushes = 16 / np.pi * push / len(parts) * self._inside / np.abs(np.diff(all_.s.imag))
-        self._q: Complex = np.expm1(np.append(all_.s, all_.above) * self._period) * self._unit / self._period
+        points = np.append(all_.s, all_.above)
+        self._q = np.asarray(np.expm1(points * self._period) * self._unit / self._period, complex)
         self._limits = np.append(all_.aliased, all_.peaks) * caution**2
         self._shares = np.concatenate([np.repeat(10 / counts, counts), np.ones(len(all_.above))]) / len(parts)
 
