@@ -20,17 +20,17 @@ class Record:
 
     Parameters
     ----------
-    t : (rows,) array
+    t : array_like, shape ``(rows,)``
         Rising times in seconds. They need not be even.
-    y : (rows, n_y) array
+    y : array_like, shape ``(rows, n_y)``
         The measurements. NaN is a lost sample.
-    u : (rows, n_u) array
+    u : array_like, shape ``(rows, n_u)``
         The input at the plant, after any latency.
     held : bool
         Whether u kept each row's value until the next, as a loop's does, and was not a smooth signal.
     name : str
         Its name in messages and plots.
-    excitation : (rows, n_u) array, optional
+    excitation : array_like, shape ``(rows, n_u)``, optional
         What was added to the compensator's demand at each tick.
     compensator : Compensator, optional
         The one that closed the loop. With the excitation, it keeps disturbances from biasing the fit.
