@@ -19,6 +19,8 @@ from offline_design.plant.response.transfer import Transfer
 from offline_design.robust.problem import Problem
 
 _STEP = 0.7  # by which the logarithm of the characteristic function may change between samples
+_SHARP = 2**15  # resonances that are this many times narrower than the Nyquist frequency
+_HEADROOM = 5.0  # the factor on their peaks, which rest on a tiny damping and are dear to judge
 _PROBES = 1 + np.arange(8) * (5**0.5 - 1) / 2 % 1
 
 
@@ -57,6 +59,8 @@ class Sampler:
         self.problem, self.plants = problem, plants
         self._transfers: dict[Member, Transfer] = {}
         self._kept: dict[tuple[Member, float], Samples] = {}
+        fast_decay = plants.sampled(plants.member(plants.nominal), problem.period).fast_decay
+        self._headroom = _HEADROOM if np.pi / problem.period > _SHARP * fast_decay else 1.0
 
     def __call__(self, member: Member, sigma: float) -> Samples:
         plant = replace(member, gain=1.0, delay=0.0)
@@ -99,7 +103,7 @@ class Sampler:
             folding**2 * peaks[-1],
             _end_phase(plant, s[-1]),
             above,
-            peaks,
+            peaks * self._headroom**2,
         )
 
     def _peaks(self, transfer: Transfer, sigma: float) -> tuple[Complex, Real]:
