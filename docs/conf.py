@@ -26,6 +26,7 @@ autodoc_typehints = "none"  # the docstrings give types and shapes
 autodoc_member_order = "bysource"
 napoleon_google_docstring = False
 napoleon_use_ivar = True
+napoleon_use_rtype = False
 
 NAMED_FILE = re.compile(r'^```(\w+) title="([^"]+)"$', re.M)
 GENERATED = re.compile(r"^<!-- generated: (\w+) -->$", re.M)
