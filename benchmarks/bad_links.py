@@ -13,7 +13,7 @@ from offline_design.plantfile.spec import Spec
 from pdeloop.scenarios import Batching, ClockError, Fault
 from runtime.compensator import Compensator
 
-WALKTHROUGH = Path(__file__).parents[1] / "docs" / "walkthrough.md"
+WALKTHROUGH = Path(__file__).parents[1] / "docs/tutorial/walkthrough.md"
 
 
 def walkthrough_plant() -> Spec:

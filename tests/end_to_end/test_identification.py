@@ -10,7 +10,7 @@ import pdeloop
 from hil.commands.results.identify import command
 from pdeloop.testing import assert_settles
 
-PAGE = (Path(__file__).parents[2] / "docs/walkthrough.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/tutorial/walkthrough.md").read_text()
 
 
 def test_the_guessed_design_fails_and_the_fitted_one_holds(tmp_path, capsys):

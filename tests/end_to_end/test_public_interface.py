@@ -63,7 +63,11 @@ def leaves(command, words=()):
 
 
 def test_the_manual_has_every_command_and_option():
-    rows = [line for line in (ROOT / "docs/commands.md").read_text().splitlines() if line.startswith("| `")]
+    rows = [
+        line
+        for line in (ROOT / "docs/reference/commands.md").read_text().splitlines()
+        if line.startswith("| `")
+    ]
     for words, command in leaves(typer.main.get_command(build())):
         (row,) = [row for row in rows if re.match(rf"\| `{' '.join(words)}[ `]", row)]
         options = {name for option in command.params for name in option.opts if name.startswith("--")}

@@ -106,7 +106,7 @@ def test_a_handshake_of_any_version_gives_its_number():
 
 
 def test_the_protocol_page_is_right_to_the_byte():
-    page = (HERE.parents[1] / "docs/protocol.md").read_text()
+    page = (HERE.parents[1] / "docs/reference/protocol.md").read_text()
     rows = re.findall(r"^\| (\w+) \| (.*?) \| `(00 [0-9a-f ]+ 00)` \|$", page, re.MULTILINE)
     assert {name for name, _, _ in rows} == set(Type.__members__)
     for name, text, frame in rows:

@@ -68,7 +68,7 @@ def test_a_compensator_without_a_plant_cannot_be_judged():
 
 def test_the_judge_reads_the_plant_with_waves_that_a_compensator_carries():
     """The walk-through's design bears 14.8 ms, and waves 28 % faster."""
-    page = (Path(__file__).parents[3] / "docs/walkthrough.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/tutorial/walkthrough.md").read_text()
     compensator = Target(loads(re.search(r'title="line.toml"\n(.*?)```', page, re.DOTALL)[1])).compensator
     errors = [(0.013, 1.0), (0.016, 1.0), (0.0, 1.25), (0.0, 1.3)]
     assert [tolerates(compensator, *error) for error in errors] == [True, False, True, False]
