@@ -65,7 +65,7 @@ def simulated(plan: Plan, compensator: Compensator, number: int) -> Trace:
     scenario = plan.scenario(values, plan.seed_of(number))
     plan.check_started(scenario, compensator.rate_hz)
     run = simulate(
-        *(plan.spec, compensator, plan.duration),
+        *(*plan.rig(values, compensator), plan.duration),
         scenario=scenario,
         parameters=plan.parameters(values),
         snapshots=0,

@@ -40,15 +40,21 @@ def check_drawn(drawn: Set[str], taken: Mapping[str, int], mentions: Mentions) -
 
 
 def check_effects(
-    varied: Set[str], uses: ParameterUses, spec: Spec | None, mentions: Mentions, taken: Mapping[str, int]
+    varied: Set[str],
+    uses: ParameterUses,
+    spec: Spec | None,
+    mentions: Mentions,
+    taken: Mapping[str, int],
+    moving: Set[str],
 ) -> set[str]:
     """Refuse a variable that changes nothing. Returns those that change the plant themselves.
 
     `taken` has the parameters that a mismatch sets for the whole run, each with that fault's number.
+    `moving` has those that move the operating point.
     """
     in_plant = uses.of_plant({*varied, *taken}) & (spec.parameters if spec else {}).keys()
     stated = uses.of([mentions.faults, mentions.criteria], varied)
-    for name in varied:
+    for name in varied - moving:
         if name in taken:
             if name not in uses.of(mentions.faults[taken[name] - 1]["parameters"][name], varied):
                 raise PlantError(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, StrictBool
@@ -74,6 +75,8 @@ class Plan:
         stated = names_in([self._faults, self._criteria]) - self._typical.keys()
         self._derived = bool(uses.of(list(stated), self._typical) & self._typical.keys())
         check_names(self._typical.keys(), uses, spec)
+        uncertain = spec.uncertainty.parameters if spec else {}
+        self._moving = uses.of_point_alone(self._typical) & uncertain.keys() & self._typical.keys()
         self.criteria = self.criteria_at(self._typical)
         scenario = read_scenario(self.scenario(self._typical, 0), spec)
         taken = {name: number for name, (number, _) in whole_run_mismatches(scenario, self.duration).items()}
@@ -81,7 +84,7 @@ class Plan:
         from_set = {variable.name for variable in drawn}
         check_drawn(from_set, taken, stated_in)
         varied = {*file.vary, *(from_set - ERRORS.keys())}
-        self._changing = check_effects(varied, uses, spec, stated_in, taken)
+        self._changing = check_effects(varied, uses, spec, stated_in, taken, self._moving)
 
     def check_started(self, scenario: Scenario, rate_hz: float) -> None:
         """Refuse a fault that a case does not reach, unless it is the plant file's and is not varied."""
@@ -123,6 +126,13 @@ class Plan:
         """Those of `values` that change the plant."""
         return {name: value for name, value in values.items() if name in self._changing}
 
+    def rig(self, values: Mapping[str, float], compensator: Compensator) -> tuple[Spec | None, Compensator]:
+        """The plant at a case's operating point, and the same compensator as one that carries that plant."""
+        if (spec := self._spec_at(values)) is None or spec is self.spec:
+            return spec, compensator
+        notes = compensator.notes | {"operating_point": spec.operating_point}
+        return spec, compensator.copy(plant_text=spec.text, plant_model=None, notes=notes)
+
     def scenario(self, values: Mapping[str, float], seed: int) -> Scenario:
         """The faults, with `values` put into their expressions, and then those of the uncertain set."""
         given: Any = listed(self._faults.get("faults", ()))
@@ -143,14 +153,25 @@ class Plan:
             criteria[name] = criterion
         return criteria
 
+    def _spec_at(self, values: Mapping[str, float]) -> Spec | None:
+        """An uncertain parameter that only [operating_point] uses says where the rig is run."""
+        moved = tuple((name, values[name]) for name in sorted(self._moving))
+        return _moved(self.spec, moved) if self.spec and moved else self.spec
+
     def _scope_at(self, values: Mapping[str, float]) -> Scope:
         """The parameters in a case. Those that are made of a variable follow it."""
-        scope = self._scope
+        spec = self._spec_at(values)
+        scope = spec.scope if spec else self._scope
         if self._derived:
             given = self._uses.document.get("parameters", {})
             changed = {name: value for name, value in values.items() if name in given}
-            if self.spec:
-                scope = self.spec.with_(parameters=changed, uncertainty=None).scope
+            if spec:
+                scope = spec.mismatched(parameters=changed, uncertainty=None).scope
             else:
                 define(scope := Scope(), given | changed, None)
         return replace(scope, names={**scope.names, **values})
+
+
+@lru_cache(maxsize=1)
+def _moved(spec: Spec, parameters: tuple[tuple[str, float], ...]) -> Spec:
+    return spec.with_(parameters=dict(parameters), uncertainty=None)

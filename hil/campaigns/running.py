@@ -297,7 +297,7 @@ def rerun_case(campaign: CampaignLike, seed: int, out: str | os.PathLike[str]) -
     with claimed(place := folder / f"case-{seed}"):
         controller = Compensator.from_bytes(compensator)
         result = run(
-            controller,
+            plan.rig(case.values, controller)[1],
             clock="lockstep",
             duration=plan.duration + 1 / controller.rate_hz,  # a simulation includes the tick at its end
             scenario=plan.scenario(case.values, seed),

@@ -16,6 +16,7 @@ from hil.report.digest import MARKS, TIMES, Digest
 from hil.report.drift import drift
 from hil.report.profile import Estimate, estimated_profile
 from hil.targets import z_scales
+from runtime.display.summary import operating_row
 from runtime.errors import InputError
 from runtime.files.output import refuse_input, replacing
 from runtime.log.columns import SIGNALS
@@ -81,6 +82,7 @@ def _about(digest: Digest) -> dict[str, Any]:
         "name": tables.text(file.header["name"]),
         "file": Path(file.path).name,
         "outcome": tables.outcome(file) | drift(file),
+        "operating_point": operating_row(file.operating_point)["deviations from"],
         "events": tables.events(file),
         "width": digest.width,
     }

@@ -43,6 +43,7 @@ def frame(feed: Feed, span_s: float | None = None) -> dict[str, Any]:
         "condition": condition,
         "sentence": _SENTENCES[condition].format(age=now.age_s, state=status["state"]),
         "about": f"{c.rate_hz:g} Hz, {status['clock']} clock; {kind}, {c.n_states} states",
+        "operating_point": _operating_point(now),
         "histogram": _histogram(status.pop("wakeup_buckets"), c.rate_hz),
         "status": status,
         "spans": spans,
@@ -52,6 +53,17 @@ def frame(feed: Feed, span_s: float | None = None) -> dict[str, Any]:
         "signals": _signals(now, span_s),
         "profile": _profile(now),
     }
+
+
+def _operating_point(now: Snapshot) -> list[Curve]:
+    """The absolute value from which each y and u deviates, if the plant has an operating point."""
+    point = now.compensator.notes.get("operating_point") or {}
+    return [
+        signal | {"now": point[group][signal["name"]]}
+        for group in "yu"
+        for signal in now.compensator.signals[group]
+        if signal["name"] in point.get(group, ())
+    ]
 
 
 def _spans(rate_hz: float, record_bytes: int) -> list[float]:

@@ -14,6 +14,7 @@ from offline_design.expressions.syntax import NAME, Node, parse
 
 MAX_PARTS = 1000  # of an expression, once its laws are filled in
 MAX_DEPTH = 100
+_ROUNDING = 1e-11  # of the size of its terms, within which a point is on a corner
 
 Input = TypeVar("Input", bound=Hashable)
 
@@ -105,10 +106,10 @@ class Program(Generic[Input]):
             values = self._values(inputs, np.zeros(()) if z is None else z)
             weights = [np.zeros_like(values[-1]) for _ in values]
             weights[-1] += 1
-            kinked = False
+            kinked, sizes = False, self._sizes(values)
             for k, part in reversed(list(enumerate(self.parts))):
                 if isinstance(part, Step):
-                    kinked |= _pass_back(part, k, values, weights, blurred)
+                    kinked |= _pass_back(part, k, values, sizes, weights, blurred)
             size = sum(
                 np.abs(np.nan_to_num(w * v, posinf=0, neginf=0)) for w, v in zip(weights, values, strict=True)
             )
@@ -125,19 +126,37 @@ class Program(Generic[Input]):
             values.append(value + np.zeros_like(z))
         return values
 
+    def _sizes(self, values: list[Array]) -> list[Array]:
+        """What each of the `values` would be if no terms cancelled in it."""
+        sizes: list[Array] = []
+        for part, value in zip(self.parts, values, strict=True):
+            size = np.abs(value)
+            if isinstance(part, Step) and part.operation in OPERATORS.keys() - {"^"}:
+                a, b = part.operands
+                other = np.abs(values[b]) if part.operation == "/" else sizes[b]
+                size = OPERATORS[part.operation.replace("-", "+")](sizes[a], other)
+            sizes.append(size)
+        return sizes
 
-def _pass_back(step: Step, place: int, values: list[Array], weights: list[Array], blurred: bool) -> bool:
+
+def _pass_back(
+    step: Step, place: int, values: list[Array], sizes: list[Array], weights: list[Array], blurred: bool
+) -> bool:
     """Hand a step's weight in the result on to its operands. Returns whether a corner of it counts."""
     a, b, weight = values[step.operands[0]], values[step.operands[-1]], weights[place]
-    switches = step.operation in (*_CHOICES, *_JUMPS)
+    switches, on_corner = step.operation in (*_CHOICES, *_JUMPS), np.zeros((), bool)
+    if switches or step.operation == "abs":
+        corner = b if step.operation in _CHOICES else 0
+        rounding = _ROUNDING * sum(sizes[k] for k in step.operands)
+        on_corner = np.isfinite(rounding) & (np.abs(a - corner) <= rounding)
+        a = np.where(on_corner, corner, a)
     slopes = (
         (0.5, 0.5) if blurred and step.operation in _CHOICES else SLOPES[step.operation](a, b, values[place])
     )
     for k, slope in zip(step.operands, slopes, strict=True):
         # The side that is not chosen counts for nothing, also under a root's infinite slope.
         weights[k] = weights[k] + np.where(switches & np.equal(slope, 0), 0, weight * slope)
-    on_corner = a == (b if step.operation in _CHOICES else 0)
-    return (switches or step.operation == "abs") and bool((on_corner & (weight != 0)).any())
+    return bool((on_corner & (weight != 0)).any())
 
 
 class Law(NamedTuple):

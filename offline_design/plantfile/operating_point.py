@@ -1,12 +1,12 @@
 """The [operating_point] section, which makes the equations of [plant] absolute and lets them be nonlinear."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from offline_design.errors import PlantError, brief, located, suggestion
-from offline_design.expressions.scope import Scope
+from offline_design.expressions.scope import CONSTANTS, Scope
 from offline_design.expressions.syntax import parse
 from offline_design.plant.nonlinear.linearisation import Linearisation, OperatingPoint, linearise
 from offline_design.plant.nonlinear.model import Model
@@ -14,6 +14,7 @@ from offline_design.plant.nonlinear.steady_state import Condition, steady_state
 from offline_design.plant.physical.conversion import LineKeys, Named, vocabulary
 from offline_design.plant.physical.equations import Term
 from offline_design.plant.signals import Signals
+from offline_design.plantfile.parameter_uses import names_in
 
 
 def read_linearisation(
@@ -29,6 +30,7 @@ def read_linearisation(
         raise PlantError("operating_point: needs the physical form; give [plant] `boundary` and `sensor`")
     words = vocabulary(named, scope, lines)
     with located("plant."):
+        _check_coefficients(lines, words.terms)
         model = Model.read(lines, named, words, keys)
     point = about or _own_point(model, document["operating_point"])
     with located("plant."):
@@ -55,6 +57,22 @@ def _own_point(model: Model, section: Mapping[str, Any]) -> OperatingPoint:
     return OperatingPoint(state, np.array(y))
 
 
+def _check_coefficients(lines: Sequence[LineKeys], signals: Collection[str]) -> None:
+    """Say where a term belongs that was written as a coefficient which depends on a signal."""
+    for line in lines:
+        names = {*signals, *(w.name.rpartition(".")[2] for w in line.w)} - {
+            *line.scope.names,
+            *CONSTANTS,
+            "z",
+        }
+        for key in ("Lambda", "A", "C1"):
+            for name in sorted(names & names_in(line.keys.get(key))):
+                cure = "write the whole term under `source`"
+                if key == "Lambda":
+                    cure = "wave speeds stay constant, so give its value at the operating point"
+                raise PlantError(f"{line.prefix}{key}: cannot depend on the signal {name}; {cure}")
+
+
 def _check_shape(model: Model) -> None:
     """Refuse now what would otherwise pass for a plant with no steady state."""
     for line in model.lines:
@@ -71,7 +89,8 @@ def _check_shape(model: Model) -> None:
 def _condition(model: Model, key: str, value: object) -> Condition:
     readings = dict(zip((y.name for y in model.named.get("y", ())), model.sensors, strict=False))
     with located(f"operating_point: {brief(key)}: "):
-        is_reading = key in readings and key not in model.words.terms
+        term = model.words.terms.get(key)  # a distributed variable's bare name has no other meaning
+        is_reading = key in readings and (term is None or term.kind == "w")
         program = readings[key].program if is_reading else model.compiled(parse(key))
         if not program.inputs or any(term.kind == "rate" for term in program.inputs):
             raise PlantError('is not a signal; name an input, a state, a measurement, or one such as "p(0)"')

@@ -34,6 +34,10 @@ class ParameterUses:
         sections += x0.values() if isinstance(x0, Mapping) else ()  # a segment may be named like a keyword
         return self.of([*sections, "length"] if "plant" in self.document else sections, fixed)
 
+    def of_point_alone(self, fixed: Collection[str]) -> set[str]:
+        """The names that move the operating point, and leave the plant's equations as they are."""
+        return self.of(self.document.get("operating_point"), fixed) - self.of_plant(fixed)
+
     def designed_with(self, name: str) -> str | None:
         """A section of the design that depends on `name`, if there is one."""
         return next((key for key in DESIGNED if name in self.of(self.document.get(key))), None)

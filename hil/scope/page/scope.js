@@ -44,6 +44,7 @@ function fill(id, rows) {
     ...rows.map(([title, ...values]) => element("tr", {}, element("th", {}, title), ...values.map(cell))));
 }
 
+const valueRow = ({ name, unit, now }) => [name, `${figure(now)} ${unit}`];
 const words = (name) => name.replaceAll("_", " ");
 const stateWords = ({ state, reason }) => (reason ? `${state} (${words(reason)})` : state);
 
@@ -62,7 +63,7 @@ function showCondition(condition, sentence, status) {
   $("set").disabled = $("schedule").disabled = condition !== "live";
 }
 
-function showStatus({ status, about, xi }) {
+function showStatus({ status, about, xi, operating_point: point }) {
   const count = (number, bad = true) => ({ text: number.toLocaleString("en"), alarm: bad && number > 0 });
   const times = Object.entries({ wakeup_us: "wake-up", compute_us: "compute", round_trip_us: "round trip" })
     .filter(([key]) => key in status)
@@ -86,7 +87,11 @@ function showStatus({ status, about, xi }) {
   $("timing").hidden = !times.length;
   fill("times", [["", "p50", "p99", "max"], ...times]);
   $("lumped").hidden = !xi.length;
-  fill("xi", xi.map(({ name, unit, now }) => [name, `${figure(now)} ${unit}`]));
+  fill("xi", xi.map(valueRow));
+  $("operating").hidden = !point.length;
+  fill("point", point.map(valueRow));
+  say("signals-note", `against time, s${point.length ? "; all are deviations from the operating point" : ""}`);
+  say("reference-note", point.length ? "as a deviation" : "");
   fill("events", status.events.map((event) => [`${event.t.toFixed(2)} s`, eventWords(event)]).reverse());
 }
 

@@ -21,6 +21,10 @@ from offline_design.plant.structure import BoundarySystem
 
 AGREEMENT = 0.01  # between a slope that is written by hand and the true one
 BY_HAND = "or write its linear form under `linearised`"
+ON_CORNER = (
+    "has a corner or a jump at the operating point, so the linear plant has the mean of its slopes on both "
+    f"sides; move the point, {BY_HAND}"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +112,7 @@ def linearise(model: Model, keys: Mapping[str, Any], point: OperatingPoint, stea
         is_off = not steady and not abs(found.residual) <= 10 * ROUNDING * found.size
         if is_off or not equation.program.is_affine or _entry(model, by_hand, equation):
             remainders.append(found if is_off else found._replace(residual=0.0))
+    warnings += _idle_inputs(model, [form for equation, form in forms if equation.kind != "sensor"])
     equations = Equations(
         [(equation.name, form) for equation, form in forms if equation.kind == "boundary"],
         *([form for equation, form in forms if equation.kind == kind] for kind in ("ode", "sensor")),
@@ -116,6 +121,20 @@ def linearise(model: Model, keys: Mapping[str, Any], point: OperatingPoint, stea
     pdes = [_linear_pde(line.pde, own) for line, own in zip(model.lines, lines, strict=True)]
     plant = from_parts([line.keys for line in model.lines], pdes, equations, model.named, model.words)
     return Linearisation(plant, point, equations, tuple(remainders), lines, tuple(warnings))
+
+
+def _idle_inputs(model: Model, forms: list[Form]) -> list[str]:
+    """A warning for each input that the equations have, and the linear plant has lost."""
+    slopes = {
+        signal.name: [form[Term("u", k)] for form in forms if Term("u", k) in form]
+        for k, signal in enumerate(model.named["u"])
+    }
+    return [
+        f"The input {name} has no effect at the operating point, as in a dead band or beyond a limit, so the "
+        f"design cannot use it; move the point, {BY_HAND}"
+        for name, own in slopes.items()
+        if own and not any(own)
+    ]
 
 
 def _by_hand(keys: Mapping[str, Any], known: tuple[str, ...], prefix: str) -> Mapping[str, Any]:
@@ -158,10 +177,7 @@ def _remainder(
         fault = "no finite slope" if any(form.values()) else "no slope in any signal"
         raise PlantError(f"{equation.name}: has {fault} at the operating point; move that, {BY_HAND}")
     elif tangent.kinked:
-        warnings.append(
-            f"plant.{equation.name} has a corner or a jump at the operating point, so the linear plant has "
-            f"the mean of its slopes on both sides; move the point, {BY_HAND}"
-        )
+        warnings.append(f"plant.{equation.name} {ON_CORNER}")
     reading = point.y[equation.number] if equation.kind == "sensor" else 0.0
     return Remainder(equation, form, rest, float(tangent.value - reading), float(tangent.size))
 
@@ -203,6 +219,9 @@ def _line_remainder(model: Model, k: int, state: State, steady: bool, warnings: 
     for row, name in found.linear.names.items():
         if not (np.isfinite(slopes[:, row]).all() and np.isfinite(values[:, row]).all()):
             raise PlantError(f"{name}: has no finite slope at the operating point; move that, {BY_HAND}")
+        program = found.linear.programs[row]
+        if program.tangent([found.rest(z)[:, column] for column in program.inputs], z).kinked:
+            warnings.append(f"plant.{name} {ON_CORNER}")
         error = np.abs(true[:, row] - slopes[:, row]) - AGREEMENT * np.abs(slopes[:, row])
         if not (error <= 0).all():
             at, column = np.unravel_index(error.argmax(), error.shape)

@@ -80,6 +80,41 @@ def test_the_table_has_the_draws_and_a_rerun_repeats_them(tmp_path):
     assert again.logged.figures == pytest.approx(again.case.figures, rel=1e-5)
 
 
+TANK = loads("""
+parameters = { depth = 1, outlet = 1 }
+signals = { w = ["q"], xi = ["level"], u = ["inflow"] }
+operating_point = { level = "depth" }
+uncertainty.parameters = { depth = [0.5, 4], outlet = [0.8, 1.2] }
+controller = { kp = 1e-9 }
+loop = { rate_hz = 20 }
+[plant]
+Lambda = [-10]
+boundary = ["q(0) = inflow"]
+ode = ["0.1*level' = q(length) - outlet*sqrt(level)"]
+sensor = ["level"]
+""")
+
+
+def test_a_draw_that_only_the_operating_point_uses_moves_it(tmp_path):
+    more = {"faults": [{"kind": "disturbance", "value": "0.1*inflow"}]}
+    criteria = [{"kind": "settles", "signal": "y", "within": 1e-6, "after": 7}]
+    campaign = CAMPAIGN | {"target": TANK, "duration": 8, "scenario": more, "criteria": criteria}
+    read = read_campaign(campaign)
+    depth, outlet = (read.plan.values(2)[name] for name in ("depth", "outlet"))
+    level = depth + simulated(read.plan, read.designed(), 2).groups["y"][1][-1, 0]
+    assert level == pytest.approx(depth * (1.1 / outlet) ** 2, rel=1e-3)
+    again = rerun_case(campaign, read.plan.seed_of(2), tmp_path)
+    assert again.log.file.operating_point["xi"]["level"] == pytest.approx(depth)
+    assert depth + again.log.y[-1, 0] == pytest.approx(level, rel=1e-5)
+
+
+def test_a_signals_name_stays_its_designed_value_beside_a_derived_parameter():
+    spec = TANK.text.replace("outlet = 1 }", 'outlet = 1, twice = "2*outlet" }')
+    faults = {"faults": [{"kind": "disturbance", "value": "inflow + twice"}]}
+    plan = plan_with(target=loads(spec), uncertainty=False, vary={"outlet": [3]}, scenario=faults)
+    assert plan.scenario(plan.values(1), 1).faults[0].value == pytest.approx((1 + 6,))
+
+
 def test_vary_takes_the_place_of_a_parameters_range():
     plan = plan_with(vary={"growth": [3, 4]}, samples=1)
     assert [plan.parameters(plan.values(number))["growth"] for number in (1, 2)] == [3, 4]

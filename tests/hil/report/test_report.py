@@ -137,6 +137,13 @@ def test_trips_and_swaps_head_the_page(tmp_path):
     assert bars["Stability at first"]["kind"] == bars["Stability after swap 9, at 9 s"]["kind"] == "good"
 
 
+def test_the_page_says_what_the_signals_deviate_from(log, tmp_path):
+    about = small_compensator(notes={"operating_point": {"y": {"<b>": 6.0}}})
+    own = hil.run(about, duration=0.01, clock="lockstep", thread=True, log=tmp_path / "about.pdlog").log
+    assert "deviations from the operating point: &lt;b&gt; = 6." in reported(tmp_path, own.file.path)[0]
+    assert "deviations from the" not in reported(tmp_path, log.file.path)[0]
+
+
 def test_a_report_never_replaces_its_log(log):
     with pytest.raises(InputError, match="is an input"):
         hil.write_report([log.file.path], log.file.path)

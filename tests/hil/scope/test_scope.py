@@ -218,3 +218,11 @@ def test_a_name_that_is_not_utf_8_still_gives_a_frame():
     with served(follower(name="caf\udce9")), scope() as server:
         _, shown = ask(server.port, "/frame", Authorization=f"Bearer {server.token}")
     assert shown["status"]["name"] == "caf\udce9"
+
+
+def test_a_frame_has_the_operating_point():
+    c = follower()
+    y = c.signals["y"][0]
+    with served(c.copy(notes={"operating_point": {"y": {y["name"]: 6.0}}})), scope() as server:
+        _, shown = ask(server.port, "/frame", Authorization=f"Bearer {server.token}")
+    assert shown["operating_point"] == [y | {"now": 6.0}]

@@ -115,6 +115,35 @@ def test_a_corner_at_the_operating_point_is_told():
     assert "has a corner or a jump at the operating point" in warning
 
 
+@pytest.mark.parametrize("law", ["max(3*command - 0.3, 0)", "max(3*command, 0.3)", "abs(3*command - 0.3)/2"])
+def test_a_corner_is_met_to_rounding(law):
+    """3*0.1 is not 0.3."""
+    text = PIPE.replace("= command -", f"= command + {law} -").replace('"q(0)" = 0.25', "command = 0.1")
+    own = pdeloop.loads(text).linearisation
+    assert "has a corner" in own.warnings[0]
+    assert own.plant.boundary.B_u.item() == pytest.approx(2 if "abs" in law else 5)
+
+
+@pytest.mark.parametrize(("law", "count"), [("sign(q)", 1), ("max(q, 0)", 1), ("q*abs(q)", 0)])
+def test_a_corner_of_a_source_is_told(law, count):
+    text = PIPE.replace("q*abs(q)", law).replace('"q(0)" = 0.25', "command = 0")
+    warnings = pdeloop.loads(text).linearisation.warnings
+    assert [own.startswith(f"plant.source: '-f*{law}' has a corner") for own in warnings] == [True] * count
+
+
+def test_an_input_without_a_slope_is_told_until_it_is_given_one():
+    text = PIPE.replace("= command -", "= min(command, 1) -").replace('"q(0)" = 0.25', "command = 2")
+    spec = pdeloop.loads(text)
+    assert spec.linearisation.warnings[0].startswith("The input command has no effect")
+    by_hand = spec.with_(plant={"linearised": {"ode": ["0.5*opening' = command - opening"]}})
+    assert not any("no effect" in warning for warning in by_hand.linearisation.warnings)
+
+
+def test_a_measurement_may_be_named_as_the_variable_that_it_reads():
+    text = PIPE.replace("pressure [Pa]", "p [Pa]").replace('"q(0)" = 0.25', f"p = {PRESSURE}")
+    assert pdeloop.loads(text).operating_point["u"]["command"] == pytest.approx(OPENING, rel=1e-8)
+
+
 def test_a_dead_band_is_crossed_in_the_search():
     spec = changed("= command -", "= max(command - 5e3, 0) + min(command + 5e3, 0) -")
     assert spec.operating_point["u"]["command"] == pytest.approx(5e3 + OPENING, rel=1e-10)
@@ -151,6 +180,8 @@ DOUBLING = "\n".join(f'"a{k}(x)" = "a{k + 1}(x) + a{k + 1}(x)"' for k in range(4
         ("= command -", "= command + sqrt(abs(opening')) -", "no finite slope.*linearised"),
         ('"p(0) = 2e6", ', "", "boundary: has 1 equation"),
         ("-f*q*abs(q)", "-f*q*command", "source: .*cannot read command"),
+        ('source = [0, "-f*q*abs(q)"]', 'A = [[0, 0], [0, "-f*abs(q)"]]', "plant.A: .*signal q.*`source`"),
+        ("-7.2e9", '"-3600*p"', "plant.Lambda: .*signal p; wave speeds stay constant"),
         ("-f*q*abs(q)", "-f*q(0)", "with no position"),
         ('[0, "-f*q*abs(q)"]', '"-f*q"', "source: .*give a list of 2"),
         ("valve(p(length))", "valve(p(length), 1)", "valve takes 1 value"),
