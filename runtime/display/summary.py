@@ -93,7 +93,7 @@ def signal_rows(signals: Mapping[str, Iterable[Mapping[str, str]]], *groups: str
 def operating_row(point: Mapping[str, Mapping[str, float]] | None) -> dict[str, str]:
     """The row that says what the signals deviate from, if they do."""
     values = [f"{name} = {value:.6g}" for group in (point or {}).values() for name, value in group.items()]
-    return {"deviations from": listing(values)}
+    return {"deviations from": listing(dict.fromkeys(values))}
 
 
 def _printable(text: str) -> str:

@@ -65,7 +65,7 @@ def build_scheme(spec: "Spec", period: float) -> Scheme:
     strengths = np.array([own.strength for own in paths]) * period
     sub_steps, cell_steps = resolution([own.transits / period for own in paths], strengths, refine, names)
     step = period / sub_steps
-    true, segments = spec.nonlinear, []
+    true, segments = spec.nonlinear.for_steps_of(step) if spec.nonlinear else None, []
     for number, (line, initial) in enumerate(zip(plant.lines, spec.initial, strict=True)):
         for k, start in zip(line.segments, line.edges, strict=False):
             w0 = initial(start + np.linspace(0, plant.segments[k].length, intervals + 1))

@@ -44,6 +44,17 @@ class Remainder(NamedTuple):
     residual: float  # its error there, which is zero unless a parameter has changed
     size: float  # of its terms there
 
+    def softened(self, step: float) -> "Remainder":
+        """With a gentle form, if its own state settles within `step` at the operating point."""
+        rates = {term.number: m for term, m in self.form.items() if term.kind == "rate" and m}
+        stiffness = step * max(
+            (abs(self.form.get(Term("xi", k), 0) / m) for k, m in rates.items()), default=0
+        )
+        if stiffness <= 1:
+            return self
+        scale = 0.01 / stiffness
+        return self._replace(form={t: x if t.kind == "rate" else scale * x for t, x in self.form.items()})
+
 
 @dataclass(frozen=True, eq=False)
 class LineRemainder:
@@ -87,6 +98,10 @@ class Linearisation:
     def is_exact(self) -> bool:
         """Whether the true plant is linear too."""
         return not (self.remainders or any(line.rows for line in self.lines))
+
+    def for_steps_of(self, step: float) -> "Linearisation":
+        """The same true plant, split so that a slope which is steep only at rest damps no motion elsewhere."""
+        return replace(self, remainders=tuple(law.softened(step) for law in self.remainders))
 
     def with_slacks(self, readings: list[Term]) -> BoundarySystem:
         """The boundary system with an input added to each remainder's equation, and with more `readings`."""

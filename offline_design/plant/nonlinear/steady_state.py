@@ -18,7 +18,8 @@ from offline_design.expressions.splines import Spline
 from offline_design.plant.nonlinear.model import LineModel, Model
 from offline_design.plant.physical.equations import Term
 
-CELLS = 256
+CELLS = (256, 1024, 4096)  # of each line; more while a steep profile needs them
+PRECISION = 1e-4  # that the cells are to give
 STARTS = (1.0, 1e-3, 0.0, 1e3, -1.0)  # of each signal that has no guess, one after another
 MOST_STEPS = 60
 ROUNDING = 1e-12  # of the size of an equation's terms
@@ -42,6 +43,11 @@ class State:
     w: tuple[Array, ...]
     xi: Array
     u: Array
+
+    @property
+    def ends(self) -> Array:
+        """xi, u, and w at both ends of each line."""
+        return np.concatenate([self.xi, self.u, *(w[[0, -1]].ravel() for w in self.w)])
 
     def profile(self, line: int, shares: Array) -> Array:
         """A row [w; xi] for each of these shares of a line's length."""
@@ -86,6 +92,12 @@ class Cells(NamedTuple):
         size = _each(np.abs(Lambda), np.abs(w[1:])) + width * (_each(np.abs(linear), np.abs(middle)) + size)
         return cls(z, width, Lambda, linear + _finite(slopes), residual, size)
 
+    @property
+    def error(self) -> float:
+        """About the midpoint rule's relative error in the steepest solution that the line could have."""
+        rates = np.linalg.eigvals(np.linalg.solve(self.Lambda, self.slopes[:, :, : self.residual.shape[1]]))
+        return float((np.abs(self.width * rates).max(axis=1) ** 3).sum() / 12)
+
     def carried(self) -> Array:
         """The change of w at each node, as a matrix on [the change at the first node; that of xi; 1]."""
         n, size = self.residual.shape[1], self.slopes.shape[2] + 1
@@ -103,6 +115,17 @@ class Cells(NamedTuple):
 
 def steady_state(model: Model, given: Sequence[Condition], guess: Mapping[Term, float]) -> State:
     """The steady state with the `given` values, searched for from the `guess`."""
+    state = None
+    for cells in CELLS:
+        coarse, trial = state, _on_cells(model, given, guess, cells)
+        state = trial.state
+        is_gentle = sum(own.error for own in trial.cells) <= PRECISION
+        if is_gentle or (coarse and np.allclose(coarse.ends, state.ends, rtol=15 * PRECISION, atol=0)):
+            break
+    return trial.state
+
+
+def _on_cells(model: Model, given: Sequence[Condition], guess: Mapping[Term, float], cells: int) -> "_Trial":
     own = [Condition(f"plant.{e.name}", e.program) for e in model.equations if e.kind != "sensor"]
     conditions = [*sorted(own, key=lambda condition: not condition.program.is_affine), *given]
     bare = [replace(line, sources=replace(line.sources, programs={})) for line in model.lines]
@@ -110,10 +133,10 @@ def steady_state(model: Model, given: Sequence[Condition], guess: Mapping[Term, 
     trials = []
     with np.errstate(all="ignore"):
         for value in STARTS:
-            start = _uniform(model, conditions, guess, value)
+            start = _uniform(model, conditions, guess, value, cells)
             trials.append(_search(_Trial(model, conditions, start.moved(_Trial(*linear, start).step, 1))))
             if trials[-1].is_steady and not trials[-1].objection:
-                return trials[-1].state
+                return trials[-1]
         for trial in (trial for trial in trials if trial.is_steady):
             raise PlantError(trial.objection)
         worst = max(trials, key=lambda trial: trial.is_finite).worst
@@ -124,7 +147,7 @@ def steady_state(model: Model, given: Sequence[Condition], guess: Mapping[Term, 
 
 
 def _uniform(
-    model: Model, conditions: Sequence[Condition], guess: Mapping[Term, float], value: float
+    model: Model, conditions: Sequence[Condition], guess: Mapping[Term, float], value: float, cells: int
 ) -> State:
     def values(kind: str, first: int, count: int) -> Array:
         return np.array([guess.get(Term(kind, first + k), value) for k in range(count)])
@@ -134,7 +157,7 @@ def _uniform(
     for k, line in enumerate(model.lines):
         domain = line.pde.domain
         cuts = [*domain.breaks, *(share * line.length for owner, _, share in read if owner == k)]
-        shares.append(domain.of(line.length, cuts).nodes(CELLS)[1] / line.length)
+        shares.append(domain.of(line.length, cuts).nodes(cells)[1] / line.length)
         w.append(np.tile(values("w", line.first, line.sources.n), (len(shares[-1]), 1)))
     return State(tuple(shares), tuple(w), values("xi", 0, model.n_xi), values("u", 0, len(model.named["u"])))
 

@@ -184,6 +184,16 @@ def test_stiff_friction_stops_a_mass_holds_it_and_lets_it_go(law):
     assert w[200:] == pytest.approx(np.exp(-t) - 1, abs=1e-3)
 
 
+@pytest.mark.parametrize("law", ["sign(w)", "tanh(w/1e-4)", "tanh(w/1e-8)"])
+def test_friction_that_is_steep_at_the_operating_point_adds_no_damping_away_from_it(law):
+    """Under Coulomb friction, each half swing is a cosine about a centre that the friction shifts."""
+    spec = with_ode(["x' = w", f"w' = u - 100*x - 2*{law}"], ["x", "w"], "x = 0, u = 0")
+    t = np.arange(300) / 100
+    swing = np.floor(10 * t / np.pi)
+    exact = 0.5 - 0.02 * (-1) ** swing - (0.48 - 0.04 * swing) * np.cos(10 * t)
+    assert respond(spec, np.full(300, 50.0))[:, 0] == pytest.approx(exact, abs=5e-4)
+
+
 def test_a_stiff_clutch_keeps_the_momentum_and_a_sharp_one_is_named():
     law = "tanh((a - b)/1e-5)"
     stiff = with_ode([f"a' = u - {law}", f"3*b' = {law} - 0.1*b"], ["a", "b"], "b = 1", xi0=[2, 0])

@@ -77,6 +77,16 @@ def test_slopes_that_vary_along_the_line_give_the_true_static_gain():
     assert spec(2).plant.frequency_response([0]).item() == pytest.approx(1 / 9, rel=1e-4)
 
 
+@pytest.mark.parametrize(("source", "outlet"), [("-1000*c^2", 1 / 1001), ("-12*c", np.exp(-12))])
+def test_a_steep_profile_gets_more_cells(source, outlet):
+    spec = pdeloop.loads(f"""
+        signals = {{ w = ["c"], u = ["feed"] }}
+        plant = {{ Lambda = [-1], source = ["{source}"], boundary = ["c(0) = feed"], sensor = ["c(1)"] }}
+        operating_point.feed = 1
+        """)
+    assert spec.operating_point["y"]["y1"] == pytest.approx(outlet, rel=1e-4)
+
+
 def test_each_slope_is_that_of_its_values():
     for name in SLOPES:
         call = f"{name}(x, 0.5*x^2 + 0.3)" if name in ("min", "max") else f"{name}(x)"
