@@ -176,6 +176,8 @@ def _model(
         spec = spec.mismatched(loop={"rate_hz": rate_hz}, **changes)
     if _directions(spec.plant) != _directions(nominal):
         raise InputError(f"{spec.source}: scenario: a mismatch turns a wave round; keep each speed's sign")
+    if gentle := spec.nonlinear.gentle if spec.nonlinear else None:
+        spec = replace(spec, plant=gentle.plant, linearisation=gentle)
     if speed != 1:
         spec = replace(spec, plant=spec.plant.faster(speed))
     if spec.emulator.model == "independent":

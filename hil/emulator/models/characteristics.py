@@ -62,7 +62,7 @@ def build_scheme(spec: "Spec", period: float) -> Scheme:
     plant, refine, names = spec.plant, spec.emulator.refine, _names(spec.plant)
     intervals = grid_intervals(len(plant.segments), refine)
     paths = _paths(plant, 2 * intervals, names)
-    strengths = np.array([own.strength for own in paths]) * period
+    strengths = _strengths(spec, paths) * period
     sub_steps, cell_steps = resolution([own.transits / period for own in paths], strengths, refine, names)
     step = period / sub_steps
     true, segments = spec.nonlinear.for_steps_of(step) if spec.nonlinear else None, []
@@ -103,6 +103,21 @@ def _names(plant: "Network") -> list[str]:
         for line in plant.lines
         for k in range(len(line.segments))
     ]
+
+
+def _strengths(spec: "Spec", paths: Sequence[Paths]) -> Array:
+    """The rate that each segment's cells must resolve.
+
+    Away from rest a source's remainder cancels its slope, with an error of (slope * cell)^2 * steepness / 6.
+    A source that couples the waves has fine cells already.
+    """
+    strengths = np.array([own.strength for own in paths])
+    for line, true in zip(spec.plant.lines, spec.nonlinear.lines if spec.nonlinear else (), strict=False):
+        slope = true.steepness / sum(paths[k].transits.max() for k in line.segments)
+        for k in line.segments:
+            if true.steepness > 2 and strengths[k] < slope / 4:
+                strengths[k] = slope * max(1, true.steepness / 12) ** 0.5
+    return strengths
 
 
 def _paths(plant: "Network", intervals: int, names: Sequence[str]) -> list[Paths]:

@@ -20,6 +20,7 @@ from offline_design.plant.physical.pde import Pde
 from offline_design.plant.structure import BoundarySystem
 
 AGREEMENT = 0.01  # between a slope that is written by hand and the true one
+STEEPEST = 150  # of a line, for its sources' slopes to stay in the emulator's linear part
 BY_HAND = "or write its linear form under `linearised`"
 ON_CORNER = (
     "has a corner or a jump at the operating point, so the linear plant has the mean of its slopes on both "
@@ -66,6 +67,7 @@ class LineRemainder:
     line: int
     length: float
     residual: tuple[Array, Array]  # places, and w_t there at the operating point
+    steepness: float = 0.0  # the slope of the sources that have a remainder, summed over the slowest transit
 
     def rest(self, z: Array) -> Array:
         """A row [w; xi] of the operating point for each z."""
@@ -93,6 +95,7 @@ class Linearisation:
     remainders: tuple[Remainder, ...]
     lines: tuple[LineRemainder, ...]
     warnings: tuple[str, ...]
+    gentle: "Linearisation | None" = None  # the same true plant, with no steep source in its linear part
 
     @property
     def is_exact(self) -> bool:
@@ -133,9 +136,30 @@ def linearise(model: Model, keys: Mapping[str, Any], point: OperatingPoint, stea
         *([form for equation, form in forms if equation.kind == kind] for kind in ("ode", "sensor")),
     )
     lines = tuple(_line_remainder(model, k, point.state, steady, warnings) for k in range(len(model.lines)))
-    pdes = [_linear_pde(line.pde, own) for line, own in zip(model.lines, lines, strict=True)]
-    plant = from_parts([line.keys for line in model.lines], pdes, equations, model.named, model.words)
-    return Linearisation(plant, point, equations, tuple(remainders), lines, tuple(warnings))
+
+    def split(lines: tuple[LineRemainder, ...]) -> Linearisation:
+        pdes = [_linear_pde(line.pde, own) for line, own in zip(model.lines, lines, strict=True)]
+        plant = from_parts([line.keys for line in model.lines], pdes, equations, model.named, model.words)
+        return Linearisation(plant, point, equations, tuple(remainders), lines, tuple(warnings))
+
+    gentle = tuple(map(_gentle, lines))
+    return replace(split(lines), gentle=split(gentle) if gentle != lines else None)
+
+
+def _gentle(line: LineRemainder) -> LineRemainder:
+    """Without the slopes of its nonlinear sources, if the emulator could not carry them."""
+    if not line.steepness > STEEPEST:
+        return line
+    affine = {row: own for row, own in line.sources.programs.items() if own.is_affine}
+    return replace(line, linear=replace(line.sources, programs=affine), steepness=0.0)
+
+
+def _steepness(pde: Pde, line: LineRemainder) -> float:
+    z, rows = pde.domain.grid, line.rows
+    rates = np.abs(np.linalg.eigvals(line.slopes(z)[:, rows][:, :, rows])).max(axis=1, initial=0)
+    Lambda = pde.Lambda(z)
+    speeds = np.abs(np.linalg.eigvals(Lambda) if Lambda.ndim == 3 else Lambda).min(axis=1)
+    return float(np.trapezoid(rates / speeds, z)) if speeds.all() else 0.0
 
 
 def _idle_inputs(model: Model, forms: list[Form]) -> list[str]:
@@ -246,7 +270,7 @@ def _line_remainder(model: Model, k: int, state: State, steady: bool, warnings: 
                 f"{signal.name} has {slopes[at, row, column]:.4g} where the law gives "
                 f"{true[at, row, column] + 0:.4g}"
             )
-    return found
+    return replace(found, steepness=_steepness(line.pde, found))
 
 
 def _linear_sources(model: Model, line: LineModel) -> Sources:

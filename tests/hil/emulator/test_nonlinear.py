@@ -222,6 +222,17 @@ def test_stiff_friction_along_a_line_brings_it_to_rest_without_chatter(law):
     assert np.ptp(result.y[-200:]) < 1e-8
 
 
+@pytest.mark.parametrize("width", [0.3, 0.1, 1e-2, 1e-6])
+def test_a_source_that_is_steep_at_the_operating_point_is_right_away_from_it(width):
+    spec = pdeloop.loads(f"""
+        signals = {{ w = ["v"], u = ["u"] }}
+        plant = {{ Lambda = [-1], source = ["-2*tanh(v/{width})"], boundary = ["v(0) = u"], sensor = ["v(1)"] }}
+        operating_point.u = 0
+        loop.rate_hz = 50
+        """)
+    assert respond(spec, np.full(70, 5.0))[-1, 0] == pytest.approx(3, rel=1e-2)
+
+
 def test_each_operation_has_numpys_value():
     x = np.random.default_rng(2).uniform(0.1, 0.9, 50)
     own = {"min": np.minimum, "max": np.maximum, "step": lambda a: 1.0 * (a >= 0)}
