@@ -103,7 +103,7 @@ class Linearisation:
         return not (self.remainders or any(line.rows for line in self.lines))
 
     def for_steps_of(self, step: float) -> "Linearisation":
-        """The same true plant, split so that a slope which is steep only at rest damps no motion elsewhere."""
+        """The same true plant, split so that a slope which is steep at rest damps nothing elsewhere."""
         return replace(self, remainders=tuple(law.softened(step) for law in self.remainders))
 
     def with_slacks(self, readings: list[Term]) -> BoundarySystem:

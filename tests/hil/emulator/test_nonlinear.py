@@ -226,7 +226,7 @@ def test_stiff_friction_along_a_line_brings_it_to_rest_without_chatter(law):
 def test_a_source_that_is_steep_at_the_operating_point_is_right_away_from_it(width):
     spec = pdeloop.loads(f"""
         signals = {{ w = ["v"], u = ["u"] }}
-        plant = {{ Lambda = [-1], source = ["-2*tanh(v/{width})"], boundary = ["v(0) = u"], sensor = ["v(1)"] }}
+        plant = {{ Lambda = -1, source = ["-2*tanh(v/{width})"], boundary = ["v(0) = u"], sensor = ["v(1)"] }}
         operating_point.u = 0
         loop.rate_hz = 50
         """)
