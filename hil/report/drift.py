@@ -42,9 +42,8 @@ def _said(found: "Drift") -> dict[str, str]:
         sentence = "The run is too short or too quiet to hold against the design's plant; --excite helps."
         return {"kind": "unknown", "word": "not checked", "sentence": sentence}
     if found.state == "fits":
-        sentence = (
-            f"Wherever y moves, the design's plant fits y and u to {found.fit_percent:.0f} % or better."
-        )
+        percent = min(found.fit_percent, 99)
+        sentence = f"Wherever y moves, the design's plant fits y and u to {percent:.0f} % or better."
         return {"kind": "good", "word": "fits", "sentence": sentence}
     opening = (
         f"y and u do not fit the design's plant from the stretch that begins at {found.since_s:.4g} s; "

@@ -297,14 +297,16 @@ class Judge:
         time = loop.plant.time
         grain = TURN / max(bandwidth(loop) * time, 1e-9)
 
-        def margin(errors: Callable[[float], dict[str, float]], grain: float) -> float:
-            return rough_failure(lambda error: _holds(self._with_errors(compensator, **errors(error))), grain)
+        def holds(**errors: float) -> bool:
+            return _holds(self._with_errors(compensator, **errors))
 
-        def span(key: str, grain: float) -> tuple[float, float]:
-            return 1 - margin(lambda e: {key: 1 - e}, grain), 1 + margin(lambda e: {key: 1 + e}, grain)
+        def span(bears: Callable[[float], bool], grain: float) -> tuple[float, float]:
+            down = rough_failure(lambda error: bears(1 - error), grain)
+            return 1 - down, 1 + rough_failure(lambda error: bears(1 + error), grain)
 
-        delay = time * margin(lambda error: {"delay": error * time}, grain)
-        return Margins(delay, span("gain", 0.05), span("speed", grain) if self.plant else None)
+        delay = time * rough_failure(lambda error: holds(delay=error * time), grain)
+        gain = span(lambda factor: self.tolerates(compensator, gain=factor), 0.05)
+        return Margins(delay, gain, span(lambda factor: holds(speed=factor), grain) if self.plant else None)
 
     def delay_margin(self, compensator: Compensator) -> float:
         """The extra delay that a stable loop is found to bear.

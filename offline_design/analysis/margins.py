@@ -56,14 +56,15 @@ def first_failure(
 def rough_failure(holds: Callable[[float], bool], grain: float) -> float:
     """A round error up to which all that were tried hold, at most the last of ROUGH_ERRORS.
 
-    The tries go up `grain` apart, or by half of the error once that is more. Zero if no round error holds.
+    The tries go up `grain` apart, or by a quarter of the error once that is more. Zero if no round error
+    holds.
     """
     first = [error for error in ROUGH_ERRORS[:-1] if error <= grain] or ROUGH_ERRORS[:1]
     held = next((error for error in reversed(first) if holds(error)), 0.0)
     if held < first[-1]:
         return held
     for goal in (error for error in ROUGH_ERRORS if error > held):
-        tries = np.linspace(held, goal, 1 + math.ceil(0.999 * (goal - held) / max(grain, held / 2)))
+        tries = np.linspace(held, goal, 1 + math.ceil(0.999 * (goal - held) / max(grain, held / 4)))
         if not all(holds(float(error)) for error in tries[1:]):
             break
         held = goal

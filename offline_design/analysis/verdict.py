@@ -59,6 +59,8 @@ def verdict_on_set(own: Verdict, plants: UncertaintySet, worst: WorstCase | None
         tried = "at the ends of the set's gains, and between them"
     elif (corners := 2 ** len(plants.varied)) > MOST_CORNERS:
         tried += f" (not all of its {corners} corners)"
+    if worst.sparse:
+        tried += " (too few for so wide a set and so fast a loop)"
     reason = (
         f"The loop is stable {tried}, which is a search and no proof. The worst has {member}. "
         f"There the Nyquist curve passes -1 at {worst.trial.distance:.2g}, "

@@ -48,6 +48,7 @@ class WorstCase:
 
     trial: Trial
     tried: int
+    sparse: bool = False  # the set is too wide for as close a search as the loop calls for
 
 
 def worst_case(plants: UncertaintySet, controller: ControllerResponse) -> WorstCase:
@@ -56,7 +57,9 @@ def worst_case(plants: UncertaintySet, controller: ControllerResponse) -> WorstC
     for fractions in search.candidates():
         if not search.attempt(fractions).holds:
             break
-    return WorstCase(min(search.trials.values(), key=lambda trial: trial.distance), len(search.trials))
+    return WorstCase(
+        min(search.trials.values(), key=lambda trial: trial.distance), len(search.trials), search.sparse
+    )
 
 
 def try_member(plants: UncertaintySet, member: Member, controller: ControllerResponse) -> Trial:
@@ -115,13 +118,14 @@ def _critical_gains(loci: Complex, low: float, high: float) -> list[float]:
     before, after = before[crosses], after[crosses]
     places = before.real + (after - before).real * before.imag / (before - after).imag
     gains = np.sort(1 / places[(places > 1 / high) & (places < 1 / low)])
-    return [float(gain) for gain in (gains[1:] + gains[:-1])[:4] / 2]
+    return [float(gain) for gain in (gains[1:] + gains[:-1]) / 2]
 
 
 class _Search:
     def __init__(self, plants: UncertaintySet, controller: ControllerResponse) -> None:
         self.plants, self.controller = plants, controller
         self.trials: dict[Member, Trial] = {}
+        self.sparse = False
         self._places: list[tuple[float, Real]] = []  # the distance and the fractions of each trial
 
     def attempt(self, fractions: Real) -> Trial:
@@ -139,7 +143,9 @@ class _Search:
             yield from self._to_the_slowest_corner(varied)
         yield from self.plants.corners(MOST_CORNERS)
         if varied:
-            count = int(np.clip(math.ceil(self._turn() / TURN), _FEWEST_INSIDE * len(varied), _MOST_INSIDE))
+            wanted = math.ceil(self._turn() / TURN)
+            self.sparse = wanted > _MOST_INSIDE
+            count = int(np.clip(wanted, _FEWEST_INSIDE * len(varied), _MOST_INSIDE))
             yield from self.plants.interior(count)
             yield from self._descents(1 / (count + 1), varied)
 

@@ -183,7 +183,8 @@ def _with_set_points(
         if clears(found := layered(time, free), enough):
             if given:
                 raise PlantError(
-                    f"reference.integral_time: the loop is not stable with {given:g} s; {time:g} s holds"
+                    f"reference.integral_time: the set that is tuned for is not stable with {given:g} s; "
+                    f"{time:g} s holds"
                 )
             return found
     raise PlantError("reference.integral: no integral time leaves the loop stable on the set; remove it")
