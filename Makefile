@@ -48,6 +48,7 @@ lint: build
 	$(BIN)/mypy
 
 docs: build
+	rm -rf build/manual
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/manual
 	@echo "Open build/manual/index.html"
 

@@ -15,6 +15,7 @@ project = "pdeloop"
 release = pdeloop.__version__
 html_title = f"pdeloop {release}"
 html_theme = "furo"
+html_static_path, html_css_files = ["manual.css"], ["manual.css"]
 html_show_copyright = html_copy_source = False
 
 # MathJax is copied into the manual, so that it reads offline.

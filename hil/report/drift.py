@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from offline_design.identification.drift import Cause, Drift
 
 MOST_STRETCHES = 8
+_GOOD_FIT = 75  # percent
 _FEWEST_MEMORIES, _MEMORIES = 5, 12  # in a stretch; a memory is the sum of the transit times
 _FEWEST_TICKS, _MOST_TICKS = 400, 200_000
 
@@ -41,6 +42,12 @@ def _said(found: "Drift") -> dict[str, str]:
     if found.state == "unknown":
         sentence = "The run is too short or too quiet to hold against the design's plant; --excite helps."
         return {"kind": "unknown", "word": "not checked", "sentence": sentence}
+    if found.state == "fits" and found.fit_percent < _GOOD_FIT:
+        sentence = (
+            f"The design's plant fits y and u to only {max(found.fit_percent, 0):.0f} %, "
+            "but the error is not clearly above the noise; --excite helps."
+        )
+        return {"kind": "unknown", "word": "unclear", "sentence": sentence}
     if found.state == "fits":
         percent = min(found.fit_percent, 99)
         sentence = f"Wherever y moves, the design's plant fits y and u to {percent:.0f} % or better."

@@ -1,5 +1,6 @@
 """The plots of `pdeloop run`: the signals with the plant norm, and the timing."""
 
+import itertools
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,11 +12,14 @@ from numpy.typing import NDArray
 from hil.emulator.serving.record import EmulatorRecord
 from hil.output.timing_plot import draw_timing
 from offline_design.plotting import AS_DEVIATIONS, figure
-from runtime.display.curves import draw_norm
+from runtime.display.axes import Axes
+from runtime.display.curves import Names, draw_norm, draw_signals
 from runtime.display.thinning import STRETCHES, extremes
 from runtime.log.plots import draw_ticks
 from runtime.log.reader import LogFile
 from runtime.realtime._timing import Histogram
+
+MOST_UNITS = 4  # of y, that get a panel each
 
 
 def plot_run(
@@ -36,9 +40,9 @@ def plot_run(
 def _envelopes(log: LogFile) -> dict[str, NDArray[Any]]:
     """The ticks at which any signal has its extreme of a stretch, and the first missed one of each."""
     width = len(log) // STRETCHES + 1
-    pieces: dict[str, list[NDArray[Any]]] = {"t": [], "y": [], "u": [], "missed": []}
+    pieces: dict[str, list[NDArray[Any]]] = {"t": [], "y": [], "u": [], "r": [], "missed": []}
     for part in log.parts(width * max(200_000 // width, 1)):
-        columns = np.column_stack([part.y, part.u, part.missed]).T
+        columns = np.column_stack([part.y, part.u, part.r, part.missed]).T
         rows = np.unique(np.concatenate([extremes(column, width) for column in columns]))
         for name, kept in pieces.items():
             kept.append(getattr(part, name)[rows])
@@ -48,10 +52,35 @@ def _envelopes(log: LogFile) -> dict[str, NDArray[Any]]:
 def _plot_signals(path: Path, log: LogFile, record: EmulatorRecord | None) -> None:
     thinned = _envelopes(log)
     about = AS_DEVIATIONS * bool(log.operating_point)
-    with figure(path, f"{log.header['name']}: closed loop over the link{about}", (9, 7)) as drawing:
-        axes = drawing.subplots(3 if record else 2, sharex=True)
+    signals = log.header["signals"]
+    units = list(dict.fromkeys(signal["unit"] for signal in signals["y"]))
+    apart = units[1:] if len(units) <= MOST_UNITS else []  # beside the first, which goes with u
+    held = bool(signals.get("r"))
+    count = len(apart) + 2 + held + bool(record)
+    title = f"{log.header['name']}: closed loop over the link{about}"
+    with figure(path, title, (9, max(7, 1.8 * count))) as drawing:
+        axes = list(drawing.subplots(count, sharex=True))
         if thinned:
-            draw_ticks(axes, thinned, log.header["signals"])
+            for k, unit in enumerate([*apart, None]):
+                own = [
+                    s["unit"] == unit if unit is not None else s["unit"] not in apart for s in signals["y"]
+                ]
+                named = signals | {"y": list(itertools.compress(signals["y"], own))}
+                draw_ticks(axes[k : k + 1 + (unit is None)], thinned | {"y": thinned["y"][:, own]}, named)
+            if held:
+                _draw_set_points(axes[len(apart) + 2], thinned, signals["r"], record)
         if record:
-            draw_norm(axes[2], record.t, record.norm)
-        axes[-1].set_xlabel("t [s]")
+            draw_norm(axes[-1], record.t, record.norm)
+        for panel in axes:
+            panel.set_xlabel("t [s]" if panel is axes[-1] else "")
+
+
+def _draw_set_points(
+    axes: Axes, ticks: Mapping[str, NDArray[Any]], names: Names, record: EmulatorRecord | None
+) -> None:
+    """Dashed, and the outputs that are to follow them, where an emulator knows those."""
+    if record and record.outputs.shape[1] == ticks["r"].shape[1]:
+        draw_signals(axes, "output", record.t, record.outputs, names)
+        axes.plot(ticks["t"], ticks["r"], "--", color="black", linewidth=0.8)
+    else:
+        draw_signals(axes, "set point", ticks["t"], ticks["r"], names)

@@ -233,12 +233,19 @@ class Simulation(Summarised):
         return Summary(f"Simulation: {self.name}", rows, ending)
 
 
-def default_duration(spec: Spec | None) -> float:
-    """Long enough to see the plant settle: five round trips, and eight of the design's time constants."""
+def default_duration(spec: Spec | None, compensator: Compensator | None = None) -> float:
+    """Long enough to see the plant settle: five round trips, and eight of the design's time constants.
+
+    A tuned controller has no chosen poles, so it gets three of its slowest mode, after its last set point.
+    """
     if spec is None:
         return 10.0
-    poles = spec.design.controller_poles or ()
-    least = max([5 * spec.plant.round_trip, *(-8 / pole.real for pole in poles if pole.real < 0)])
+    poles, trip = spec.design.controller_poles or (), spec.plant.round_trip
+    least = max([5 * trip, *(-8 / pole.real for pole in poles if pole.real < 0)])
+    if compensator and "tuning" in compensator.notes:
+        rate = (compensator.verdict or {}).get("decay_rate") or 0
+        last = compensator.schedule.times[-1] if compensator.schedule else 0
+        least = max(least, last + 3 / max(rate, 0.03 / trip))
     decade = 10.0 ** math.floor(math.log10(least))
     return next(step * decade for step in (1, 2, 5, 10) if step * decade >= least * (1 - 1e-9))
 
@@ -334,7 +341,7 @@ def simulate(
     check_clock(blueprint.faults, None)
     rate_hz = blueprint.rate_hz
     if duration is None:
-        duration = suited_duration(spec) if spec and excitation else default_duration(spec)
+        duration = suited_duration(spec) if spec and excitation else default_duration(spec, compensator)
     if not 0 < duration * rate_hz <= MOST_TICKS:
         raise InputError(
             f"duration: is {duration:g}; give more than 0 and at most {MOST_TICKS / rate_hz:g} s"

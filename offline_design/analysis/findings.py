@@ -121,8 +121,10 @@ class Analysis(Verdict):
         if self.reflection_gain is not None:
             rows["reflection gain"] = f"{self.reflection_gain:.3g}"
         if self.decay_rate is not None:
-            rows["decay rate"] = f"{self.decay_rate:.3g} /s"
+            rows["decay rate"] = f"{self.decay_rate:.3g} /s" + ", on the worst plant" * bool(self.uncertainty)
         if self.margins:
+            if self.uncertainty:
+                rows["the rest"] = "is for the file's own plant"
             delay, ticks = self.margins.delay_s, self.margins.delay_s / self.loop.plant.period
             rows["delay margin"] = (
                 f"{three_digits(delay * 1e3)} ms ({three_digits(ticks)} ticks)"

@@ -35,4 +35,6 @@ def unstable_poles_text(count: int | None, poles: Complex) -> str:
     many = (
         "too many unstable poles to count" if count is None else f"{count} unstable pole{'s' * (count > 1)}"
     )
+    if count is None and len(poles) and poles.real.max() < 0:
+        many = "too many poles on or near the axis to count, as on a line without friction"
     return f"{many}: {', '.join(listed)}" if len(poles) else many

@@ -63,7 +63,7 @@ def verdict_on_set(own: Verdict, plants: UncertaintySet, worst: WorstCase | None
         tried += " (too few for so wide a set and so fast a loop)"
     reason = (
         f"The loop is stable {tried}, which is a search and no proof. The worst has {member}. "
-        f"There the Nyquist curve passes -1 at {worst.trial.distance:.2g}, "
+        f"There the Nyquist curve comes within {worst.trial.distance:.2g} of -1, "
         f"and {own.reason.partition(': ')[2]}"
     )
     return replace(own, reason=reason, uncertainty=found)

@@ -51,7 +51,9 @@ def command(
         excitation=excitation,
     )
     for sentence in never_started(
-        faults, result.rate_hz, duration or (result.t[-1] if excitation else default_duration(spec))
+        faults,
+        result.rate_hz,
+        duration or (result.t[-1] if excitation else default_duration(spec, compensator)),
     ).values():
         note(sentence)
     summary = {**result.summary(), "open_loop": open_loop, "step_response": stepped, "plots": []}

@@ -54,6 +54,13 @@ def command(
     lines += [f"Doubt: {doubt.message}." for doubt in found.doubts]
     if output:
         lines.append(f"Wrote {output}." if written else f"{output} was not written.")
+    if written and (
+        replaced := [name for name in found.parameters if name in source.spec.uncertainty.parameters]
+    ):
+        lines.append(
+            f"The interval replaces your range for {', '.join(replaced)} under [uncertainty]. "
+            "Widen it again if the value changes in use."
+        )
     _shared.finish(found.as_dict() | {"output": written, "plot": plot}, "\n".join(lines), as_json, found.ok)
 
 

@@ -29,7 +29,8 @@ def _factors(given: Any, as_vector: ValidatorFunctionWrapHandler) -> tuple[float
 def _range(given: Any, as_vector: ValidatorFunctionWrapHandler) -> tuple[float, ...]:
     numbers: tuple[float, ...] = as_vector(given)
     if len(numbers) != 2 or numbers[0] > numbers[1]:
-        raise PlantError("give its range as [low, high], the lower first and with a decimal point")
+        hint = ", with decimal points and not commas" * (len(numbers) > 2)
+        raise PlantError(f"give its range as [low, high], in its own unit and not as a share{hint}")
     return numbers
 
 

@@ -13,8 +13,10 @@ from hil.simulation.closed_loop import default_duration, simulate
 from hil.simulation.plots import draw
 from hil.targets import Target
 from offline_design.plantfile.reading import loads
+from pdeloop import pid
 from runtime.compensator import Compensator
 from runtime.compensator.discrete_plant import DiscretePlant
+from runtime.compensator.kernels._stepper import Schedule
 from runtime.errors import InputError
 
 SMALL = """
@@ -188,6 +190,10 @@ def test_a_long_simulation_is_thinned():
 
 def test_the_default_duration_follows_the_plant():
     assert [default_duration(Target(name).spec) for name in ("paper", "canal")] == [10, 5000]
+    spec = Target("top_drive").spec
+    tuned = pid(200, kp=1).copy(notes={"tuning": {}}, schedule=Schedule([30], [[1]]))
+    tuned.verdict = {"decay_rate": 0.1}
+    assert (default_duration(spec), default_duration(spec, tuned)) == (5, 100)
 
 
 @pytest.mark.parametrize("duration", [0, -1, np.nan, np.inf])
