@@ -36,10 +36,11 @@ build: $(VENV)/tools $(VENV)/built
 # The firmware and browser tests need the Debian packages that .ci/packages lists. Those that lack one are
 # left out, and pytest's summary names them.
 # Tests on a real clock run alone. The rest run in the order of their folders, which puts the long ones first.
+# Many of them wait for another process, so there is one more worker than CPUs.
 test: build
 	sh .ci/install-packages
 	$(BIN)/pytest -q -m realtime
-	$(BIN)/pytest -q -n auto --dist loadfile --no-loadscope-reorder -m 'not realtime'
+	$(BIN)/pytest -q -n $$(($$(nproc) + 1)) --dist loadfile --no-loadscope-reorder -m 'not realtime'
 
 lint: build
 	$(BIN)/ruff check .

@@ -40,9 +40,9 @@ def plot_run(
 def _envelopes(log: LogFile) -> dict[str, NDArray[Any]]:
     """The ticks at which any signal has its extreme of a stretch, and the first missed one of each."""
     width = len(log) // STRETCHES + 1
-    pieces: dict[str, list[NDArray[Any]]] = {"t": [], "y": [], "u": [], "r": [], "missed": []}
+    pieces: dict[str, list[NDArray[Any]]] = {"t": [], "y": [], "u": [], "reference": [], "missed": []}
     for part in log.parts(width * max(200_000 // width, 1)):
-        columns = np.column_stack([part.y, part.u, part.r, part.missed]).T
+        columns = np.column_stack([part.y, part.u, part.reference, part.missed]).T
         rows = np.unique(np.concatenate([extremes(column, width) for column in columns]))
         for name, kept in pieces.items():
             kept.append(getattr(part, name)[rows])
@@ -79,8 +79,8 @@ def _draw_set_points(
     axes: Axes, ticks: Mapping[str, NDArray[Any]], names: Names, record: EmulatorRecord | None
 ) -> None:
     """Dashed, and the outputs that are to follow them, where an emulator knows those."""
-    if record and record.outputs.shape[1] == ticks["r"].shape[1]:
+    if record and record.outputs.shape[1] == ticks["reference"].shape[1]:
         draw_signals(axes, "output", record.t, record.outputs, names)
-        axes.plot(ticks["t"], ticks["r"], "--", color="black", linewidth=0.8)
+        axes.plot(ticks["t"], ticks["reference"], "--", color="black", linewidth=0.8)
     else:
-        draw_signals(axes, "set point", ticks["t"], ticks["r"], names)
+        draw_signals(axes, "set point", ticks["t"], ticks["reference"], names)

@@ -1,6 +1,7 @@
 """The layout of the source: what may import what, at every depth and in Cython too."""
 
 import ast
+import functools
 import graphlib
 import re
 from collections import defaultdict
@@ -31,7 +32,12 @@ MODULES = {path.with_suffix("").parts for path in SOURCES}
 FOLDERS = sorted({path.parent for path in SOURCES})
 
 
+@functools.cache
 def named_imports(path):
+    return list(found_imports(path))
+
+
+def found_imports(path):
     """Each dotted name that a file imports, also inside a function or only for a type checker."""
     text = (ROOT / path).read_text()
     if path.suffix != ".py":

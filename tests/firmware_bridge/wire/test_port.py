@@ -119,8 +119,13 @@ def test_a_program_that_embeds_python_is_not_started_on_the_port(terminal, monke
 
 @pytest.mark.usefixtures("as_a_device")
 def test_a_device_that_another_program_opened_first_is_refused(terminal):
-    with cat(terminal[2]) as reader, pytest.raises(LinkError, match=f"'cat', process {reader.pid}"):
-        Link(terminal[2])
+    # It only holds the port. One that reads may see an end of file as the port is set up, and leave.
+    with subprocess.Popen(["sleep", "60"], stdin=terminal[1]) as holder:
+        try:
+            with pytest.raises(LinkError, match=f"'sleep', process {holder.pid}"):
+                Link(terminal[2])
+        finally:
+            holder.kill()
     assert not words(terminal[1], TIOCGEXCL)[0]
 
 

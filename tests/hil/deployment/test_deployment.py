@@ -228,7 +228,10 @@ def test_the_watchdog_is_fed_only_when_the_loop_has_ticked(monkeypatch):
     sent, counts = [], [0, 0, 5, 5, 5, 9]
     status = {"state": "idle", "reason": None, "log": None, "missed": 0}
     loop = SimpleNamespace(
-        wait=lambda _: not counts, status=lambda: status | {"ticks": counts.pop(0)}, grants={}
+        wait=lambda _: not counts,
+        status=lambda: status | {"ticks": counts.pop(0)},
+        grants={},
+        out_of_reach=list,
     )
     monkeypatch.setattr(service, "notify", lambda *lines: sent.append((len(counts), lines[0])))
     service.watch(loop)
