@@ -196,6 +196,9 @@ def published(options):
             row(spec.name, "refused", *[""] * 5, str(error).removeprefix(f"{spec.source}: "))
             continue
         c, worth = found.compensator, assess(found)
+        if c.notes.get("tuning", {}).get("idle"):
+            row(spec.name, "no feedback", 0, c.verdict["verdict"], "", "1", "1", " ".join(worth["warnings"]))
+            continue
         members = grid(c.verdict["uncertainty"], 3)
         runs, sizes = zip(*(pushed(spec, c, **errors) for errors in members), strict=True)
         ratios = ["not stable alone", ""]

@@ -226,15 +226,16 @@ def test_the_scope_adds_its_wheels():
 
 def test_the_watchdog_is_fed_only_when_the_loop_has_ticked(monkeypatch):
     sent, counts = [], [0, 0, 5, 5, 5, 9]
-    status = {"state": "idle", "reason": None, "log": None, "missed": 0}
+    status = {"state": "idle", "reason": None, "log": None, "missed": 0, "trips": 0}
     loop = SimpleNamespace(
         wait=lambda _: not counts,
-        status=lambda: status | {"ticks": counts.pop(0)},
+        status=lambda: status | {"ticks": counts.pop(0) if counts else 9},
         grants={},
         out_of_reach=list,
     )
-    monkeypatch.setattr(service, "notify", lambda *lines: sent.append((len(counts), lines[0])))
+    monkeypatch.setattr(service, "notify", lambda *lines: sent.extend((len(counts), line) for line in lines))
     service.watch(loop)
+    sent = [(left, line) for left, line in sent if not line.startswith("STATUS=")]
     assert sent == [(3, "READY=1"), (3, "WATCHDOG=1"), (0, "WATCHDOG=1"), (0, "STOPPING=1")]
 
 
