@@ -35,12 +35,16 @@ build: $(VENV)/tools $(VENV)/built
 
 # The firmware and browser tests need the Debian packages that .ci/packages lists. Those that lack one are
 # left out, and pytest's summary names them.
-# Tests on a real clock run alone. The rest run in the order of their folders, which puts the long ones first.
-# Many of them wait for another process, so there is one more worker than CPUs.
+# Tests on a real clock run one at a time, and only plain numerics may use the time that they leave idle.
+# Many of the rest wait for another process, so they get one more worker than there are CPUs.
+IN_ORDER := --dist loadfile --no-loadscope-reorder
 test: build
 	sh .ci/install-packages
-	$(BIN)/pytest -q -m realtime
-	$(BIN)/pytest -q -n $$(($$(nproc) + 1)) --dist loadfile --no-loadscope-reorder -m 'not realtime'
+	mkdir -p build
+	chrt --idle 0 $(BIN)/pytest -q -n auto $(IN_ORDER) -m numerics >build/numerics.log 2>&1 & numerics=$$!; \
+	$(BIN)/pytest -q -m realtime; clocked=$$?; \
+	wait $$numerics; computed=$$?; cat build/numerics.log; exit $$((clocked || computed))
+	$(BIN)/pytest -q -n $$(($$(nproc) + 1)) $(IN_ORDER) -m 'not realtime and not numerics'
 
 lint: build
 	$(BIN)/ruff check .

@@ -12,6 +12,22 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(50_000)  # with SciPy and Matplotlib loaded, a full collection is slow
 
+NUMERICS = (
+    "tests/offline_design/",
+    "tests/hil/fmi/",
+    *(
+        f"tests/end_to_end/test_{name}.py"
+        for name in ("gallery", "published", "realisations", "verdict_against_simulation")
+    ),
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(NUMERICS) and not item.get_closest_marker("realtime"):
+            item.add_marker("numerics")
+
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
