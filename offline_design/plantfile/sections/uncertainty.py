@@ -30,7 +30,7 @@ def _range(given: Any, as_vector: ValidatorFunctionWrapHandler) -> tuple[float, 
     numbers: tuple[float, ...] = as_vector(given)
     if len(numbers) != 2 or numbers[0] > numbers[1]:
         hint = ", with decimal points and not commas" * (len(numbers) > 2)
-        raise PlantError(f"give its range as [low, high], in its own unit and not as a share{hint}")
+        raise PlantError(f"give its range as [low, high] in its own unit, the lower first{hint}")
     return numbers
 
 
