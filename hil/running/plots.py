@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -61,18 +61,23 @@ def _plot_signals(path: Path, log: LogFile, record: EmulatorRecord | None) -> No
     with figure(path, title, (9, max(7, 1.8 * count))) as drawing:
         axes = list(drawing.subplots(count, sharex=True))
         if thinned:
-            for k, unit in enumerate([*apart, None]):
-                own = [
-                    s["unit"] == unit if unit is not None else s["unit"] not in apart for s in signals["y"]
-                ]
-                named = signals | {"y": list(itertools.compress(signals["y"], own))}
-                draw_ticks(axes[k : k + 1 + (unit is None)], thinned | {"y": thinned["y"][:, own]}, named)
+            for panel, unit in zip(axes, apart, strict=False):
+                y, names = _in_units(thinned["y"], signals["y"], [unit])
+                draw_signals(panel, "measurement", thinned["t"], y, names)
+            y, names = _in_units(thinned["y"], signals["y"], set(units) - set(apart))
+            draw_ticks(axes[len(apart) : len(apart) + 2], thinned | {"y": y}, signals | {"y": names})
             if held:
                 _draw_set_points(axes[len(apart) + 2], thinned, signals["r"], record)
         if record:
             draw_norm(axes[-1], record.t, record.norm)
         for panel in axes:
             panel.set_xlabel("t [s]" if panel is axes[-1] else "")
+
+
+def _in_units(values: NDArray[Any], names: Names, units: Container[str]) -> tuple[NDArray[Any], Names]:
+    """The columns that have one of these `units`, and their names."""
+    own = [signal["unit"] in units for signal in names]
+    return values[:, own], list(itertools.compress(names, own))
 
 
 def _draw_set_points(
