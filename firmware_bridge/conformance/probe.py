@@ -8,7 +8,7 @@ from typing import Any
 
 from firmware_bridge.errors import LinkError
 from firmware_bridge.wire._wire import encode
-from firmware_bridge.wire.link import Link
+from firmware_bridge.wire.link import Link, why_refused
 from firmware_bridge.wire.messages import VERSION, Clock, Flags, Message, State, Terms, Type, reason_name
 from firmware_bridge.wire.survey import RoundTrip, measure_round_trip
 
@@ -59,7 +59,7 @@ class Probe:
     def begin(self, **changes: Any) -> Message:
         self.end()
         welcome = self.offer(**changes)
-        expect(not welcome.refusal, f"its own terms were refused with code {welcome.refusal}")
+        expect(not welcome.refusal, f"its own terms were refused: {why_refused(self.terms, welcome)}")
         return welcome
 
     def begin_armed(self, **changes: Any) -> None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 from firmware_bridge.errors import LinkError, MismatchError
 from firmware_bridge.wire._wire import Decoder, encode
-from firmware_bridge.wire.messages import VERSION, Clock, Kind, Message, Refusal, Terms, Type
+from firmware_bridge.wire.messages import VERSION, Clock, Kind, Message, Refusal, State, Terms, Type
 from firmware_bridge.wire.port import DEFAULT_BAUD, Port
 
 HANDSHAKE_INTERVAL_S = 0.1
@@ -20,6 +20,7 @@ HANDSHAKE_INTERVAL_S = 0.1
 HELLO_PAUSES_S = (0.1, 0.1, 0.1, 0.1, 0.1, 0.25, 0.25, 0.5, 0.5, 3.5, 8.0, 0.5)
 HANDSHAKE_TIMEOUT_S = 14.0
 BUSY_PATIENCE_S = 8.0  # outlasts the watchdog of a lockstep host that was killed
+REMEMBERED_SESSIONS = 2  # by a plant side: the present one and the one before
 SPIN_S = 200e-6  # of a pause, which a sleep would overshoot
 LOCKSTEP_SILENCE_S = 5.0
 BITS_PER_BYTE = 10  # 8N1
@@ -120,7 +121,8 @@ def _peer(welcome: Message) -> Peer:
     return Peer(terms, kind, *status, values[:n], values[n : 2 * n], values[2 * n :])
 
 
-def _mismatch(ours: Terms, welcome: Message) -> str:
+def why_refused(ours: Terms, welcome: Message) -> str:
+    """The refusal of the terms `ours` in words, with what to do about it."""
     theirs = welcome.terms or Terms()
     if theirs.version != ours.version:
         return (
@@ -141,6 +143,15 @@ def _mismatch(ours: Terms, welcome: Message) -> str:
         Refusal.BUSY: "the other side is armed by another controller; stop that one first",
     }
     return texts.get(welcome.refusal, f"the other side refuses the handshake with code {welcome.refusal}")
+
+
+def _number_was_taken(terms: Terms, welcome: Message) -> bool:
+    """Whether the WELCOME is about an earlier session, which happened to have the same number."""
+    is_armed = welcome.state == State.ARMED
+    if welcome.refusal:
+        return welcome.refusal == Refusal.BUSY and not is_armed
+    offered, agreed = (encode(Message(Type.HELLO, terms=one)) for one in (terms, welcome.terms))
+    return is_armed or agreed != offered
 
 
 class Link(Port):
@@ -187,8 +198,16 @@ class Link(Port):
 
     def hello(self, terms: Terms, timeout_s: float = HANDSHAKE_TIMEOUT_S) -> Message:
         """Offer `terms` under a new session number until a WELCOME comes, and return it unjudged."""
+        self.session += secrets.randbelow(0xFFFE)
+        for _ in range(REMEMBERED_SESSIONS + 1):
+            self.session = self.session % 0xFFFF + 1
+            welcome = self._offer_until_answered(terms, timeout_s)
+            if not _number_was_taken(terms, welcome):
+                break
+        return welcome
+
+    def _offer_until_answered(self, terms: Terms, timeout_s: float) -> Message:
         deadline = time.monotonic() + timeout_s
-        self.session = (self.session + secrets.randbelow(0xFFFE)) % 0xFFFF + 1
         for pause_s in itertools.cycle(HELLO_PAUSES_S):
             self.refuse_second_reader()
             left_s = deadline - time.monotonic()
@@ -226,7 +245,7 @@ class Link(Port):
         finally:
             self.session = session
         if welcome.terms and welcome.terms.version != VERSION:
-            raise MismatchError(f"{self.url}: {_mismatch(Terms(), welcome)}")
+            raise MismatchError(f"{self.url}: {why_refused(Terms(), welcome)}")
         return _peer(welcome)
 
     def handshake(
@@ -243,7 +262,7 @@ class Link(Port):
             welcome = replace(welcome, refusal=Refusal.CHANNELS)
         if welcome.refusal or peer.terms.version != terms.version:
             kind = LinkError if welcome.refusal == Refusal.BUSY else MismatchError  # being busy can pass
-            raise kind(f"{self.url}: {_mismatch(terms, welcome)}")
+            raise kind(f"{self.url}: {why_refused(terms, welcome)}")
         if len(welcome.values) != 3 * terms.n_u:
             raise MismatchError(f"{self.url}: the handshake lacks u_safe, u_min or u_max; fix the firmware")
         if u_safe is not None and not all(

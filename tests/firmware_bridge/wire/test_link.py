@@ -1,6 +1,7 @@
 """What goes wrong with ports and handshakes on real rigs."""
 
 import os
+import secrets
 import select
 import socket
 import threading
@@ -16,7 +17,7 @@ from firmware_bridge.errors import LinkError
 from firmware_bridge.wire import port, survey
 from firmware_bridge.wire._wire import Decoder, encode
 from firmware_bridge.wire.link import Link, baud_needed, make_terms, tick_bytes
-from firmware_bridge.wire.messages import Kind, Message, Terms, Type
+from firmware_bridge.wire.messages import Kind, Message, Refusal, State, Terms, Type
 from tests.support.boards import running, small_firmware
 
 TERMS = make_terms(2, 2, 100, 1, "host", 0.1)
@@ -94,6 +95,38 @@ def test_stray_text_does_not_disturb_a_session(rig):
         assert link.handshake(TERMS).kind == Kind.RIG
         prober.write(b"AT+CGMI\r\n~x~")
         assert len(link.ping(3, 10)) == 3
+
+
+def hello_as(number, link, monkeypatch, terms=TERMS):
+    """A HELLO for which the link happens to draw `number`."""
+    link.session = 0
+    monkeypatch.setattr(secrets, "randbelow", lambda _: number - 1)
+    return link.hello(terms)
+
+
+def test_a_session_number_that_the_board_remembers_is_passed_over(rig, monkeypatch):
+    with Link(rig) as link:
+        for number in (500, 501):
+            assert hello_as(number, link, monkeypatch).session == number
+            link.send(Type.BYE)
+        welcome = hello_as(500, link, monkeypatch)
+        assert (welcome.refusal, welcome.session, link.session) == (Refusal.ACCEPTED, 502, 502)
+
+
+def test_the_open_session_of_a_dead_host_is_not_taken_over(rig, monkeypatch):
+    with Link(rig) as link:
+        hello_as(600, link, monkeypatch, replace(TERMS, latency=0))
+        welcome = hello_as(600, link, monkeypatch)
+        assert (welcome.session, welcome.terms) == (601, TERMS)
+
+
+def test_an_armed_session_is_not_taken_over(terminal, monkeypatch):
+    def armed_in_700(hello):
+        refusal = Refusal.ACCEPTED if hello.session == 700 else Refusal.BUSY
+        return obliging(replace(hello, state=State.ARMED, refusal=refusal))
+
+    with serving(terminal[0], armed_in_700), Link(terminal[1]) as link:
+        assert hello_as(700, link, monkeypatch).refusal == Refusal.BUSY
 
 
 def test_the_port_is_locked_until_it_is_closed(terminal):
