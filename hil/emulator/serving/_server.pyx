@@ -37,7 +37,8 @@ cdef enum:
     BUFFER = 4096
     LONGEST_WAIT_NS = 20_000_000  # how soon `stop` is noticed
     SHORTEST_NAP_NS = 500_000
-    DEFAULT_SPIN_NS = 50_000
+    DEFAULT_SPIN_NS = 50_000  # awake before a tick or a request, as a board always is
+    SHORTEST_AWAITED_TICK_NS = 500_000  # shorter ticks leave their time to the model
 
 cdef enum Outcome:
     SERVING, STOPPED, SESSION_ENDED, PORT_LOST, UNPLUGGED
@@ -179,6 +180,14 @@ cdef class Server:
     cdef inline uint32_t now_us(self) noexcept nogil:
         return <uint32_t>(self.now_ns // 1000)
 
+    cdef double until_request_ns(self) noexcept nogil:
+        """On the host's clock, a request is expected a tick after the last, give or take `spin_ns`."""
+        cdef bint on_host_clock = self.core.open and self.core.terms.clock == wire.WIRE_HOST_CLOCK
+        if not (on_host_clock and self.core.started) or self.period_ns < SHORTEST_AWAITED_TICK_NS:
+            return INFINITY
+        cdef double left_ns = self.present.time_ns + self.period_ns - self.now_ns
+        return left_ns if left_ns > -self.spin_ns else INFINITY
+
     cdef int64_t next_deadline(self) noexcept nogil:
         cdef uint32_t watchdog_us = wire.wire_core_watch(&self.core, self.now_us())
         cdef double due = self.present.tick + 1 if self.timer else INFINITY
@@ -187,6 +196,7 @@ cdef class Server:
         if self.injector.on_link and not self.in_lockstep():
             due = min(due, self.injector.next_due())
         wait_ns = min(wait_ns, (due - self.ticks_since_origin()) * self.period_ns - self.spin_ns)
+        wait_ns = min(wait_ns, self.until_request_ns() - self.spin_ns)
         cdef int64_t port_ns = min(self.to_host.due_ns, self.to_plant.due_ns, self.bootloader.due_ns)
         return min(self.now_ns + <int64_t>max(wait_ns, 0.0), port_ns)
 
