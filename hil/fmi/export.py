@@ -18,6 +18,7 @@ import numpy as np
 
 from firmware_bridge.generate import c_text
 from hil.boards.firmware import ingredients
+from hil.fmi.accuracy import accuracy_notes
 from hil.fmi.description import SOURCE
 from hil.fmi.roles import Model, controller_model, plant_model
 from hil.output.progress import shown_progress
@@ -84,7 +85,7 @@ def export_fmu(
     compiler = None if source_only else _compiler()
     with shown_progress("exporting"):
         model = _plant(target, states) if role == "plant" else _controller(target, states)
-        notes = _notes(target, role)
+        notes = _notes(target, role, model.states)
         summary = " ".join([model.description.summary, *notes])
         description = replace(model.description, summary=summary)
         guid = _guid(description.xml(""), sources := _sources(model))
@@ -129,7 +130,7 @@ def _plant(target: Target, states: int | None) -> Model:
     return plant_model(plant, c.name, signals, c.rate_hz, u_safe)
 
 
-def _notes(target: Target, role: str) -> list[str]:
+def _notes(target: Target, role: str, states: int) -> list[str]:
     """What the signals are measured from, and how the FMU's plant differs from the file's."""
     if not target.has_spec:
         return []
@@ -142,11 +143,9 @@ def _notes(target: Target, role: str) -> list[str]:
         return notes
     if spec.linearisation and not spec.linearisation.is_exact:
         notes.append("The plant's nonlinear terms are left out.")
-    if spec.emulator.model != "matched":
-        notes.append("It lacks the fastest waves of the emulator's plant; --states makes it finer.")
     if spec.scenario.faults:
         notes.append("The faults of [scenario] are left out.")
-    return notes
+    return notes + accuracy_notes(spec, states)
 
 
 def _sources(model: Model) -> dict[str, str]:

@@ -3,6 +3,7 @@
 import ctypes
 import json
 import math
+import re
 import shutil
 import subprocess
 import sys
@@ -18,7 +19,9 @@ from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 
 import pdeloop
+from hil.fmi.accuracy import free_response_error
 from hil.fmi.units import in_base_units
+from offline_design.models.matched import matched_plant
 from pdeloop import Compensator, InputError, Target, export_fmu, simulate
 from pdeloop.scenarios import Disturbance
 from runtime.compensator.delay_line import DelayLine
@@ -227,6 +230,33 @@ def test_a_network_with_disturbances_and_an_initial_state(tmp_path):
     controller = Instance(exported(tmp_path, c))
     found = closed_loop(controller, plant, c, len(run.t), 1, lambda k: plant.set(pushed, values * (k >= 100)))
     assert_same(found, np.hstack([run.y, run.delivered]))
+
+
+def test_the_export_says_how_far_its_plant_is_from_the_exact_one(tmp_path):
+    """A step through a pure delay of 1 s, whose exact response is known."""
+    spec = pdeloop.loads("""
+        signals = { w = ["v"], u = ["u"] }
+        plant = { Lambda = [-1], boundary = ["v(0) = u"], sensor = ["v(1)"] }
+        loop.rate_hz = 100
+        emulator.x0 = ["1"]
+        """)
+    band, jump = export_fmu(spec, tmp_path / "a.fmu", "plant")["notes"]
+    t, y = zip(*fmpy.simulate_fmu(tmp_path / "a.fmu", stop_time=2, output_interval=0.01), strict=True)
+    worst = np.abs(np.array(y) - (np.array(t) < 0.999))[np.abs(np.array(t) - 1) > 0.005].max()
+    assert worst < float(re.search(r"up to (\d+) % of the peak", jump)[1]) / 100 < worst + 0.15
+
+    hz, model = float(re.search(r"about ([\d.]+) Hz", band)[1]), matched_plant(spec)
+    for factor, is_within in ((0.9, True), (1.2, False)):
+        z = np.exp(2j * np.pi * factor * hz / 100)
+        found = (model.C @ np.linalg.solve(z * np.eye(model.n_states) - model.A, model.B)).item()
+        assert (abs(found * z**100.5 - 1) < 0.01) == is_within  # the hold adds half a tick
+
+
+def test_a_drill_string_strays_only_by_the_jump_in_its_initial_state():
+    spec = Target("drill_torsion").spec
+    smooth = spec.with_(emulator={"x0": ["0", "(z/1500)^2*(3 - 2*z/1500)"]})
+    assert free_response_error(spec, 33)[1] == pytest.approx(0.43, abs=0.01)
+    assert free_response_error(smooth, 33)[1] == pytest.approx(0.01, abs=0.002)
 
 
 def test_a_nonlinear_plant_never_passes_for_its_linear_part(tmp_path):
