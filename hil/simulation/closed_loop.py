@@ -17,6 +17,7 @@ from hil.emulator.models._rig import Rig
 from hil.emulator.models.chunks import Array
 from hil.emulator.models.resolution import MOST_GRID_INTERVALS
 from hil.simulation._loop import VirtualLoop
+from hil.simulation.duration import default_duration
 from hil.simulation.exciting import suited, suited_duration, without_feedback
 from hil.simulation.growth import Growth, find_growth, last_change
 from offline_design.plant.network import Line
@@ -233,23 +234,6 @@ class Simulation(Summarised):
         return Summary(f"Simulation: {self.name}", rows, ending)
 
 
-def default_duration(spec: Spec | None, compensator: Compensator | None = None) -> float:
-    """Long enough to see the plant settle: five round trips, and eight of the design's time constants.
-
-    A tuned controller has no chosen poles, so it gets three of its slowest mode, after its last set point.
-    """
-    if spec is None:
-        return 10.0
-    poles, trip = spec.design.controller_poles or (), spec.plant.round_trip
-    least = max([5 * trip, *(-8 / pole.real for pole in poles if pole.real < 0)])
-    if compensator and "tuning" in compensator.notes:
-        rate = (compensator.verdict or {}).get("decay_rate") or 0
-        last = compensator.schedule.times[-1] if compensator.schedule else 0
-        least = max(least, last + 3 / max(rate, 0.03 / trip))
-    decade = 10.0 ** math.floor(math.log10(least))
-    return next(step * decade for step in (1, 2, 5, 10) if step * decade >= least * (1 - 1e-9))
-
-
 def is_unexcited(spec: Spec, scenario: Scenario) -> bool:
     """Whether the open loop has no initial state, no fault and no input."""
     profile = spec.w0(np.linspace(0, spec.plant.length, MOST_GRID_INTERVALS + 1))
@@ -283,7 +267,7 @@ def simulate(
     compensator : Compensator, optional
         It runs as a copy, from rest. Without it, u stays at ``u_safe``.
     duration : float, optional
-        Seconds. The default is long enough to see the plant settle.
+        Seconds. The default is long enough to see the plant settle, or in open loop its slowest mode.
     open_loop : bool, default False
         Keep u at ``u_safe``, although there is a compensator.
     scenario : Scenario, sequence of Fault, mapping or path, optional
@@ -341,7 +325,9 @@ def simulate(
     check_clock(blueprint.faults, None)
     rate_hz = blueprint.rate_hz
     if duration is None:
-        duration = suited_duration(spec) if spec and excitation else default_duration(spec, compensator)
+        duration = (
+            suited_duration(spec) if spec and excitation else default_duration(spec, compensator, open_loop)
+        )
     if not 0 < duration * rate_hz <= MOST_TICKS:
         raise InputError(
             f"duration: is {duration:g}; give more than 0 and at most {MOST_TICKS / rate_hz:g} s"

@@ -30,7 +30,8 @@ def command(
 ) -> None:
     """Simulate the closed loop, and draw the state, the observer's error and the signals."""
     from hil.emulator.faults.scenario import never_started, read_scenario
-    from hil.simulation.closed_loop import default_duration, is_unexcited, simulate
+    from hil.simulation.closed_loop import is_unexcited, simulate
+    from hil.simulation.duration import default_duration
     from hil.targets import Target
 
     excitation = _excited.excitation(excite, amplitude, excite_hz, excite_period)
@@ -53,7 +54,7 @@ def command(
     for sentence in never_started(
         faults,
         result.rate_hz,
-        duration or (result.t[-1] if excitation else default_duration(spec, compensator)),
+        duration or (result.t[-1] if excitation else default_duration(spec, compensator, open_loop)),
     ).values():
         note(sentence)
     summary = {**result.summary(), "open_loop": open_loop, "step_response": stepped, "plots": []}

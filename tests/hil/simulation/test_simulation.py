@@ -9,11 +9,12 @@ import pytest
 from hil import scenarios as s
 from hil.running.runs import run
 from hil.scenarios import Disturbance, Loss
-from hil.simulation.closed_loop import default_duration, simulate
+from hil.simulation.closed_loop import simulate
+from hil.simulation.duration import default_duration
 from hil.simulation.plots import draw
 from hil.targets import Target
 from offline_design.plantfile.reading import loads
-from pdeloop import pid
+from pdeloop import linear_plant, pid
 from runtime.compensator import Compensator
 from runtime.compensator.discrete_plant import DiscretePlant
 from runtime.compensator.kernels._stepper import Schedule
@@ -193,7 +194,24 @@ def test_the_default_duration_follows_the_plant():
     spec = Target("top_drive").spec
     tuned = pid(200, kp=1).copy(notes={"tuning": {}}, schedule=Schedule([30], [[1]]))
     tuned.verdict = {"decay_rate": 0.1}
-    assert (default_duration(spec), default_duration(spec, tuned)) == (5, 100)
+    assert (default_duration(spec), default_duration(spec, tuned)) == (20, 100)  # it grows at 0.18 /s
+
+
+@pytest.mark.parametrize(
+    ("ode", "seconds"), [("-x/40", 200), ("-x/4e4", 5000), ("x/30", 100), ("0", 5), ("-100*x", 5)]
+)
+def test_an_open_loop_lasts_as_long_as_its_slowest_mode(ode, seconds):
+    spec = loads(f"""
+        signals = {{ w = ["v"], xi = ["x"], u = ["u"] }}
+        loop.rate_hz = 100
+        plant = {{ Lambda = [-1], boundary = ["v(0) = u"], ode = ["x' = v(1) + {ode}"], sensor = ["x"] }}
+        """)
+    assert default_duration(spec) == seconds
+
+
+def test_so_does_that_of_a_linear_plant():
+    lag = pid(10, kp=1, plant=linear_plant(([[-1 / 40]], [[1]], [[1]], [[0]]), 10, x0=[1]))
+    assert (simulate(None, lag).t[-1], simulate(None, lag, open_loop=True).t[-1]) == (10, 200)
 
 
 @pytest.mark.parametrize("duration", [0, -1, np.nan, np.inf])
