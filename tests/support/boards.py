@@ -40,6 +40,7 @@ def make(folder, *targets):
     need(*(AVR if is_arduino else ARM if "arm-none-eabi" in (folder / "Makefile").read_text() else ()))
     if is_arduino and shared.exists():
         shutil.copytree(shared, folder / "build", dirs_exist_ok=True, copy_function=shutil.copy)
+        os.utime(folder / "build/core/settings", (1, 1))  # older than the copies, in whatever order they came
     environment = {key: value for key, value in os.environ.items() if not key.startswith("MAKE")}
     done = subprocess.run(
         ["make", "-s", *targets], cwd=folder, capture_output=True, text=True, env=environment

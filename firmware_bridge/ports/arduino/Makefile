@@ -18,6 +18,7 @@ FLASH_BYTES = 32256
 RAM_BYTES = 1664
 UPLOAD_BAUD = 115200
 
+BUILT_WITH = build/core/settings
 HEADERS = $(wildcard $(LIBRARY)/*.h)
 OURS = $(patsubst $(LIBRARY)/%,build/%.o,$(wildcard $(LIBRARY)/*.c $(LIBRARY)/*.cpp)) build/firmware.ino.o
 THEIRS = $(patsubst $(CORE)/%,build/core/%.o,$(wildcard $(CORE)/*.c $(CORE)/*.cpp $(CORE)/*.S))
@@ -31,23 +32,22 @@ build/firmware.elf: $(OURS) build/core.a
 	    print "flash", flash, "of $(FLASH_BYTES) bytes, RAM", ram, "of $(RAM_BYTES)"; \
 	    exit flash > $(FLASH_BYTES) || ram > $(RAM_BYTES) }'
 
-build/firmware.ino.o: firmware/firmware.ino $(HEADERS) | build/core
+build/firmware.ino.o: firmware/firmware.ino $(HEADERS) $(BUILT_WITH)
 	$(AS_CXX) $(WARNINGS) -include Arduino.h -x c++ -c $< -o $@
-build/%.c.o: $(LIBRARY)/%.c $(HEADERS) | build/core
+build/%.c.o: $(LIBRARY)/%.c $(HEADERS) $(BUILT_WITH)
 	$(AS_C) $(WARNINGS) -c $< -o $@
-build/%.cpp.o: $(LIBRARY)/%.cpp $(HEADERS) | build/core
+build/%.cpp.o: $(LIBRARY)/%.cpp $(HEADERS) $(BUILT_WITH)
 	$(AS_CXX) $(WARNINGS) -c $< -o $@
 
 build/core.a: $(THEIRS)
+	@rm -f $@
 	@avr-ar rcs $@ $^
-build/core/%.cpp.o: $(CORE)/%.cpp | build/core
+build/core/%.cpp.o: $(CORE)/%.cpp $(BUILT_WITH)
 	@$(AS_CXX) -w -c $< -o $@
-build/core/%.o: $(CORE)/% | build/core
+build/core/%.o: $(CORE)/% $(BUILT_WITH)
 	@$(AS_C) -w -c $< -o $@
-build/core:
-	mkdir -p $@
 
-build/simulator: simulator.c terminal.h | build/core
+build/simulator: simulator.c terminal.h $(BUILT_WITH)
 	$(CC) -O2 $(WARNINGS) $< -lsimavr -o $@
 
 emulate: build/simulator build/firmware.elf
@@ -56,6 +56,15 @@ emulate: build/simulator build/firmware.elf
 upload: build/firmware.hex
 	$(if $(PORT),,$(error name the board's port, as in: make upload PORT=/dev/ttyACM0))
 	avrdude -p atmega328p -c arduino -b $(UPLOAD_BAUD) -P '$(PORT)' -U flash:w:$<:i
+
+# The variables of the last build. If one has changed, here or on the command line, all is built again.
+export SETTINGS = $(strip $(AS_C) $(AS_CXX) $(CC) $(WARNINGS) $(FLASH_BYTES) $(RAM_BYTES))
+ifneq ($(SETTINGS),$(shell cat $(BUILT_WITH) 2>/dev/null))
+.PHONY: $(BUILT_WITH)
+endif
+$(BUILT_WITH):
+	@mkdir -p $(@D)
+	@printf '%s\n' "$$SETTINGS" > $@
 
 clean:
 	rm -rf build

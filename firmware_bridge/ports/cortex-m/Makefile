@@ -9,8 +9,7 @@ SOURCES = $(wildcard *.c src/*.c)
 UART = $(if $(PORT),serial$(COMMA)path=$(realpath $(PORT)),pty)
 COMMA = ,
 
-build/firmware.elf: $(SOURCES) $(wildcard *.h *.ld src/*.h)
-	mkdir -p build
+build/firmware.elf: $(SOURCES) $(wildcard *.h *.ld src/*.h) Makefile build/settings
 	$(CROSS)gcc $(FLAGS) $(SOURCES) -nostartfiles --specs=nano.specs -Tmps2.ld -Wl,--gc-sections -o $@
 	$(CROSS)objcopy -O binary $@ build/firmware.bin
 	$(CROSS)size $@
@@ -18,6 +17,15 @@ build/firmware.elf: $(SOURCES) $(wildcard *.h *.ld src/*.h)
 emulate: build/firmware.elf
 	qemu-system-arm -machine mps2-an500 -display none -nic none -monitor stdio -kernel $< \
 	    -chardev '$(UART),id=uart' -serial chardev:uart
+
+# The variables of the last build. If one has changed, here or on the command line, all is built again.
+export SETTINGS = $(strip $(CROSS) $(FLAGS) $(SOURCES))
+ifneq ($(SETTINGS),$(shell cat build/settings 2>/dev/null))
+.PHONY: build/settings
+endif
+build/settings:
+	@mkdir -p $(@D)
+	@printf '%s\n' "$$SETTINGS" > $@
 
 clean:
 	rm -rf build

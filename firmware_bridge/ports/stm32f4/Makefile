@@ -5,6 +5,7 @@
 
 # The board's crystal: 8 on a Discovery, 25 on a Black Pill. On a Nucleo, whose ST-LINK gives the clock, it is
 # 8 with CRYSTAL_BYPASS = 1. With 0 the chip runs on its own oscillator, which may be 1 % off.
+# Set them here. On the command line they hold for that one call, so `make upload` needs them too.
 CRYSTAL_MHZ = 0
 CRYSTAL_BYPASS = 0
 
@@ -14,7 +15,7 @@ WARNINGS = -Wall -Wextra -Werror
 FLAGS = $(CPU) -std=c99 -O2 -g -ffp-contract=off -ffunction-sections -fdata-sections $(WARNINGS) -Isrc \
     -DCRYSTAL_MHZ=$(CRYSTAL_MHZ) -DCRYSTAL_BYPASS=$(CRYSTAL_BYPASS)
 SOURCES = $(wildcard *.c src/*.c)
-INPUTS = $(SOURCES) $(wildcard *.h *.ld src/*.h) Makefile
+INPUTS = $(SOURCES) $(wildcard *.h *.ld src/*.h) Makefile build/settings
 LINK = -nostartfiles --specs=nano.specs -Tstm32f4.ld -Wl,--gc-sections
 UART = $(if $(PORT),serial$(COMMA)path=$(realpath $(PORT)),pty)
 COMMA = ,
@@ -22,13 +23,11 @@ COMMA = ,
 all: build/firmware.elf build/emulated.elf
 
 build/firmware.elf: $(INPUTS)
-	mkdir -p build
 	$(CROSS)gcc $(FLAGS) -DUNDER_QEMU=0 $(SOURCES) $(LINK) -o $@
 	$(CROSS)objcopy -O binary $@ build/firmware.bin
 	$(CROSS)size $@
 
 build/emulated.elf: $(INPUTS)
-	mkdir -p build
 	$(CROSS)gcc $(FLAGS) -DUNDER_QEMU=1 $(SOURCES) $(LINK) -o $@
 
 upload: build/firmware.elf
@@ -37,6 +36,15 @@ upload: build/firmware.elf
 emulate: build/emulated.elf
 	qemu-system-arm -machine netduinoplus2 -display none -nic none -monitor stdio -kernel $< \
 	    -chardev '$(UART),id=uart' -serial null -serial chardev:uart
+
+# The variables of the last build. If one has changed, here or on the command line, all is built again.
+export SETTINGS = $(strip $(CROSS) $(FLAGS) $(SOURCES) $(LINK))
+ifneq ($(SETTINGS),$(shell cat build/settings 2>/dev/null))
+.PHONY: build/settings
+endif
+build/settings:
+	@mkdir -p $(@D)
+	@printf '%s\n' "$$SETTINGS" > $@
 
 clean:
 	rm -rf build
