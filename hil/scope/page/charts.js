@@ -84,6 +84,41 @@ export function drawCurves(stack, { x, range, panes }, excuse, { shapes = [], ya
   });
 }
 
+// The segments of a network lie side by side, in the file's order, since each has a z of its own.
+// Their variables are named SEGMENT.VARIABLE, and those of one name share a colour and an entry in the legend.
+export function drawProfiles(stack, profile, excuse) {
+  const yaxis = { rangemode: "tozero" }; // or the least ripple would fill the plot
+  const parts = ({ name }) => name.match(/^([\p{L}\p{N}_]+)\.(.+)$/u)?.slice(1); // so it holds no markup
+  const curves = profile.panes.flat().sort((a, b) => a.index - b.index);
+  const segments = [...new Set(curves.map((curve) => parts(curve)?.[0]))];
+  if (segments.length < 2 || segments.includes(undefined)) return drawCurves(stack, profile, excuse, { yaxis });
+
+  const variables = [...new Set(curves.map((curve) => parts(curve)[1]))];
+  const plain = (curve) => ({ ...curve, name: parts(curve)[1], index: variables.indexOf(parts(curve)[1]) });
+  const stride = Math.ceil(segments.length * (7 * Math.max(...segments.map((name) => name.length)) + 8)
+    / Math.max(stack.clientWidth - 74, 50)); // room for labels
+  const named = [...segments.keys()].filter((k) => k % stride === 0);
+  const xaxis = {
+    range: [0, segments.length], showgrid: false, tickangle: 0,
+    tickvals: named.map((k) => k + 0.5), ticktext: named.map((k) => segments[k]),
+    minor: { tick0: 0, dtick: 1, showgrid: true, gridcolor: "#414c5c" },
+  };
+  charts(stack, profile.panes.length, excuse).forEach((chart, i) => {
+    const entries = new Map(profile.panes[i].map(plain).map((curve) => [curve.name, curve]));
+    chart.firstChild.replaceChildren(...[...entries.values()].map(legendEntry));
+    const data = profile.panes[i].map((curve) => {
+      const z = curve.x ?? profile.x;
+      const [segment] = parts(curve);
+      return {
+        x: z.map((at) => segments.indexOf(segment) + at / Math.max(...z)), y: curve.values, customdata: z,
+        mode: "lines", line: lineStyle(plain(curve)),
+        hovertemplate: `${segment}, z = %{customdata:.4g}: %{y:.5g}<extra></extra>`,
+      };
+    });
+    plot(chart.lastChild, data, xaxis, yaxis);
+  });
+}
+
 export function drawHistogram(stack, histogram, excuse) {
   const [chart] = charts(stack, histogram ? 1 : 0, excuse);
   if (!chart) return;

@@ -1,6 +1,6 @@
 // Asks the scope's server for frames, shows them, and sends the operator's commands.
 
-import { drawCurves, drawHistogram, duration, element, figure } from "./charts.js";
+import { drawCurves, drawHistogram, drawProfiles, duration, element, figure } from "./charts.js";
 
 const FRAME_MS = 200;
 const PATIENCE_MS = 3000;
@@ -119,8 +119,7 @@ function draw(frame) {
     type: "line", x0: t, x1: t, yref: "paper", y0: 0, y1: 1, line: { color: "#5b6878", width: 1, dash: "dot" },
   }));
   drawCurves($("strips"), frame.signals, "", { shapes: marks });
-  const fromZero = { yaxis: { rangemode: "tozero" } }; // or the least ripple would fill the plot
-  drawCurves($("profiles"), frame.profile, "This controller has no model of the plant.", fromZero);
+  drawProfiles($("profiles"), frame.profile, "This controller has no model of the plant.");
   say("estimate-note", frame.settled ? "along z" : "along z; still settling, since the scope joined in mid-run");
   const lockstep = frame.status.clock === "lockstep";
   drawHistogram($("histogram"), frame.histogram, lockstep ? "The lockstep clock has no jitter." : "No tick yet.");

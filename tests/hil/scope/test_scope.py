@@ -28,6 +28,14 @@ from tests.support.live_loop import LIGHT_COMMAND, follower, pass_ticks, served
 from tests.support.scripted_rig import until
 
 MARKUP = "<img src=x onerror=\"document.title='ran'\"><b>"
+NETWORK = """return import("./charts.js").then(({ drawProfiles }) => {
+  const stack = document.body.appendChild(document.createElement("div"));
+  const curve = (name, index, x) => ({ name, index, x, unit: "", group: "w", values: [1, 2] });
+  drawProfiles(stack, { panes: [[curve("a.p", 0, [0, 30]), curve("b.p", 1, [0, 5])]] }, "");
+  const { data, layout } = stack.querySelector(".plot");
+  stack.remove();
+  return [stack.querySelector(".legend").textContent, data.map(({ x }) => x), layout.xaxis.ticktext];
+})"""
 
 
 @contextmanager
@@ -156,6 +164,8 @@ def test_in_a_browser_traces_move_a_set_point_takes_effect_and_stop_is_safe():
             until(lambda: abs(newest("strips", "y") + 2.5) + abs(newest("profiles", "y") + 5) < 0.1)
             assert text("name") == MARKUP and MARKUP in text("strips") and MARKUP in text("fields")
             assert not page.find_elements("tag name", "img")
+
+            assert page.execute_script(NETWORK) == ["p", [[0, 1], [1, 2]], ["a", "b"]]
 
             page.find_element("id", "stop").click()
             until(lambda: text("state") == "safe" and "has ended" in text("banner"))
