@@ -140,7 +140,8 @@ class Analysis(Verdict):
             )
         if noise := self.noise_gain:
             rows["noise gain"] = (
-                f"{noise.rms:.3g} rms, peak {noise.peak:.3g} at {three_digits(noise.peak_hz)} Hz"
+                f"{noise.rms:.3g} rms, peak {noise.peak:.3g} at {three_digits(noise.peak_hz)} Hz, "
+                f"in {_u_per_y(self.loop.controller.compensator)}"
             )
         return Summary(f"Analysis: {self.loop.controller.compensator.name}", rows, self.reason)
 
@@ -216,6 +217,13 @@ def analyse(
         sensitivity=sensitivity,
         loop=loop,
     )
+
+
+def _u_per_y(compensator: Compensator) -> str:
+    """The unit of a gain from y to u. Channels that share no unit are each in their own."""
+    u, y = ({signal["unit"] for signal in compensator.signals[group]} for group in "uy")
+    above, below = (units.pop() if len(units) == 1 else "" for units in (u, y))
+    return f"{above or 'units of u'} per {below or 'unit of y'}"
 
 
 def _span(factors: tuple[float, float], limit: float) -> str:

@@ -7,6 +7,7 @@ import math
 import pytest
 import typer
 
+import pdeloop
 from hil.commands.offline.analyse import command
 from runtime.errors import InputError
 
@@ -42,6 +43,15 @@ def test_json_margins_and_plots(cli, line, tmp_path):
     assert 0.4 < result["margins"]["wave_speed"][0] < 1
     assert result["noise_gain"]["peak"] > result["noise_gain"]["rms"] > 0
     assert [(tmp_path / path).read_bytes()[1:4] for path in result["plots"]] == [b"PNG"] * 5
+
+
+@pytest.mark.parametrize(
+    ("signals", "unit"),
+    [({"u": ["pump [Pa]"], "y": ["flow [m^3/s]"]}, "Pa per m^3/s"), ({}, "units of u per unit of y")],
+)
+def test_the_noise_gain_has_its_unit(signals, unit):
+    controller = pdeloop.pid(100, kp=1, plant=([[-1]], [[1]], [[1]], [[0]]), signals=signals)
+    assert str(pdeloop.analyse(None, controller, margins=False)).endswith(f"Hz, in {unit}")
 
 
 def test_a_stored_compensator_against_another_plant(cli, line, tmp_path):
