@@ -53,12 +53,14 @@ def write_report(logs: Sequence[str | os.PathLike[str]], output: str | os.PathLi
     with replacing(output) as scratch:
         digests = [Digest(file, POINTS // len(files)) for file in files]
         estimates = [estimated_profile(file) for file in files]
+        panes = _panes(digests, estimates)
         html = pages.get_template("report.html").render(
             runs=[_about(digest) for digest in digests],
             tables=_side_by_side([tables.tables(digest) for digest in digests]),
+            unseen=[pane["name"] for pane in panes if {c["role"] for c in pane["curves"]} == {"reference"}],
             data={
                 "names": ["A", "B"] if len(files) == 2 else [""],
-                "panes": _panes(digests, estimates),
+                "panes": panes,
                 "marks": [_marks(digest) for digest in digests],
                 "histograms": [chart for name in TIMES if (chart := _histogram(digests, name))],
                 "profiles": [
@@ -114,6 +116,15 @@ def _panes(digests: list[Digest], estimates: list[Estimate]) -> list[dict[str, A
             if signal not in signals["y"]:
                 t = _packed(estimates[run].t)
                 curve = {"run": run, "role": "estimate", "t": t, "values": _packed(values)}
+                panes["r", signal["name"], signal["unit"]].append(curve)
+        emulated = digest.file.emulated()
+        for signal in signals["r"]:
+            if signal not in signals["y"] and (true := emulated.get(signal["name"])):
+                curve = {
+                    "run": run,
+                    "role": "emulated",
+                    **{key: _packed(true[key]) for key in ("t", "values")},
+                }
                 panes["r", signal["name"], signal["unit"]].append(curve)
     ordered = sorted(panes, key=lambda key: ("y", "r", "u", "time").index(key[0]))
     return [{"group": key[0], "name": key[1], "unit": key[2], "curves": panes[key]} for key in ordered]

@@ -15,6 +15,7 @@ import numpy as np
 from firmware_bridge.errors import LinkError
 from firmware_bridge.wire.link import Link
 from firmware_bridge.wire.port import DEFAULT_BAUD
+from hil.criteria.trace import signals_of
 from hil.emulator.faults.port import NEED_REAL_TIME, check_clock
 from hil.emulator.serving.process import EmulatorProcess
 from hil.emulator.serving.record import EmulatorRecord
@@ -26,6 +27,7 @@ from hil.targets import Target, TargetLike
 from runtime.compensator import Compensator
 from runtime.control.server import ControlServer
 from runtime.display.summary import Summarised, Summary
+from runtime.display.thinning import thinned
 from runtime.errors import InputError
 from runtime.log.reader import Log, LogFile, read_log
 from runtime.log.writer import check_destination
@@ -130,9 +132,22 @@ class Run:
             with suppress(LinkError):  # the loop has already reported an emulator that died
                 self._record = self.emulator.finish()
         heard = self._record.summary() if self._record else {}
-        if failure := heard.get("failure"):
-            return {"plant_norm": heard["plant_norm"], "ok": False, "failure": failure}
-        return {"plant_norm": heard["plant_norm"]} if heard else {}
+        more = {key: heard[key] for key in ("plant_norm", "failure") if key in heard}
+        if "failure" in more:
+            more["ok"] = False
+        if self._record and self._record.ticks and self._keeps_log:
+            more["emulated"] = _unmeasured(self._record, self.loop.compensator)
+        return more
+
+
+def _unmeasured(record: EmulatorRecord, compensator: Compensator) -> dict[str, Any]:
+    """The thinned curve of each output that has a set point and no sensor, by its name."""
+    signals = signals_of(compensator)
+    return {
+        signal["name"]: dict(zip(("t", "values"), thinned(record.t, values), strict=True))
+        for signal, values in zip(signals["r"], record.outputs.T, strict=False)
+        if signal not in signals["y"]
+    }
 
 
 @contextmanager

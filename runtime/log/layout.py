@@ -22,6 +22,7 @@ CHUNK = struct.Struct("<4sIII")
 FIRST_TICK = struct.Struct("<Q")
 
 HEADER, COMPENSATOR, TICKS, EVENT, SUMMARY = b"HEAD", b"COMP", b"TICK", b"EVNT", b"SUMM"
+EMULATED = b"EMUL"
 
 Records = NDArray[np.void]
 

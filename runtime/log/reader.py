@@ -20,7 +20,7 @@ from runtime.display.frames import time_series
 from runtime.display.summary import Summarised, Summary, listing, operating_row, signal_rows
 from runtime.errors import InputError
 from runtime.log import layout
-from runtime.log.columns import FLAGS, columns, headings
+from runtime.log.columns import FIELDS, FLAGS, SIGNALS, column_names, columns, headings
 from runtime.log.layout import Flag, Records
 from runtime.log.plots import draw_ticks
 
@@ -62,6 +62,7 @@ class LogFile:
         self.path = Path(path)
         self.events, self.summary = [], None
         self._compensators: list[int] = []
+        self._emulated: int | None = None
         # For each chunk of ticks: where it lies, its first tick, and how many the file holds before it.
         self._offsets, self._firsts, self._before = array("q"), array("q"), array("q", [0])
         with self._open() as file:
@@ -108,6 +109,16 @@ class LogFile:
             raise InputError(f"{self.path}: was cut short before its compensator was written")
         with self._open() as file:
             return Compensator.from_bytes(self._payload(file, self._compensators[number]))
+
+    def emulated(self) -> dict[str, Any]:
+        """The emulator's curve of each unmeasured output, as ``t`` and ``values`` under its name.
+
+        :meta private:
+        """
+        if self._emulated is None:
+            return {}
+        with self._open() as file:
+            return dict(json.loads(self._payload(file, self._emulated)))
 
     def read(self, start: int | None = None, stop: int | None = None) -> "Log":
         """Read some of the file's records, or all.
@@ -229,6 +240,8 @@ class LogFile:
                 self._compensators.append(offset)
             elif kind == layout.EVENT:
                 self.events.append(json.loads(self._payload(file, offset)))
+            elif kind == layout.EMULATED:
+                self._emulated = offset
             elif kind == layout.SUMMARY:
                 self.summary = json.loads(self._payload(file, offset))
             offset += layout.CHUNK.size + length
@@ -263,6 +276,8 @@ class _Flagged:
 @dataclass(frozen=True, eq=False, repr=False)
 class Log(Summarised):
     """The ticks of a run, as `read_log` gives them. ``len(log)`` is their number.
+
+    ``log["name"]`` is that column of `to_pandas` as an array; the unit may be left out of the name.
 
     Attributes
     ----------
@@ -300,6 +315,21 @@ class Log(Summarised):
 
     def __len__(self) -> int:
         return len(self.records)
+
+    __iter__ = None  # or Python would try the columns 0, 1, ...
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        signals = self.header["signals"]
+        plain = [one for field in FIELDS for one in column_names(signals).get(field, [field])]
+        for names in (headings(signals), plain):
+            if isinstance(name, str) and name in names:
+                return columns(self)[names.index(name)]
+        if isinstance(name, str) and name in SIGNALS:
+            return self.records[name]
+        raise InputError(
+            f"{self.file.path}: has no column {name!r:.60}; use one of {', '.join(plain)}. "
+            "For some of the ticks, index a column, or give read_log a start and a stop"
+        )
 
     def _summary(self) -> Summary:
         end, span = self.summary, f"{len(self)} at {self.rate_hz:g} Hz"

@@ -169,6 +169,11 @@ class LogWriter:
         self._compensator = compensator
         self._append(stored + layout.json_chunk(layout.EVENT, {**event, "compensator": self._swaps}))
 
+    def emulated(self, curves: Mapping[str, Any]) -> None:
+        """Append what only the emulator saw. It spans the whole run, so a series of files goes without."""
+        if self._quota is None:
+            self._append(layout.json_chunk(layout.EMULATED, curves))
+
     def summary(self, summary: Mapping[str, Any]) -> None:
         """Append the closing summary."""
         self._put(layout.json_chunk(layout.SUMMARY, summary))

@@ -61,12 +61,18 @@ class Recorder:
         }
 
     def close(self, summary: dict[str, Any]) -> None:
-        """Once the loop has ended: write what is left, and the summary, having added how the log fared."""
+        """Once the loop has ended: write what is left, and the summary, having added how the log fared.
+
+        The curves under its key "emulated" are taken out of it, and stored by themselves.
+        """
+        curves = summary.pop("emulated", None)
         self._closing.set()
         self._thread.join()
         summary["log"] = self.status()
         try:
             if not self._error:
+                if curves:
+                    self._writer.emulated(curves)
                 self._writer.summary(summary)
             self._writer.close()
         except OSError as error:

@@ -2,8 +2,9 @@
 
 const data = JSON.parse(document.getElementById("data").textContent);
 const COLOURS = ["#0072b2", "#d55e00"];
-const DASHES = { applied: "dot", reference: "dash" };
-const ROLES = { y: "measured", u: "commanded", applied: "applied", reference: "reference", estimate: "estimated" };
+const DASHES = { applied: "dot", reference: "dash", estimate: "dot" };
+const ROLES = { y: "measured", u: "commanded", applied: "applied", reference: "reference", estimate: "estimated",
+  emulated: "emulated" };
 const AXIS = { gridcolor: "#e8ecf0", zerolinecolor: "#c5ccd4", exponentformat: "e" };
 const CONFIG = { responsive: true, displaylogo: false, showTips: false, displayModeBar: false };
 const linked = [];
@@ -60,7 +61,7 @@ const drawn = [];
 
 for (const pane of data.panes) {
   const style = ({ run, role }) => ({
-    color: data.names.length === 1 && DASHES[role] ? "#1b2530" : COLOURS[run], dash: DASHES[role], width: 1.3,
+    color: data.names.length === 1 && DASHES[role] && role !== "estimate" ? "#1b2530" : COLOURS[run], dash: DASHES[role], width: 1.3,
   });
   const traces = pane.curves.map((curve) => ({
     x: curve.t, y: unpack(curve.values), mode: "lines", line: style(curve),

@@ -10,10 +10,13 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.wait import WebDriverWait
 
 import hil
+import pdeloop
 from hil.report.profile import estimated_profile
 from hil.report.tables import outcome
 from hil.scenarios import Bias, Loss
 from runtime import InputError
+from runtime.compensator.kernels._stepper import Schedule
+from runtime.compensator.tracking import Tracking
 from runtime.log.layout import Flag
 from runtime.log.replay import feed
 from runtime.log.writer import LogWriter
@@ -142,6 +145,44 @@ def test_the_page_says_what_the_signals_deviate_from(log, tmp_path):
     own = hil.run(about, duration=0.01, clock="lockstep", thread=True, log=tmp_path / "about.pdlog").log
     assert "deviations from the operating point: &lt;b&gt; = 6." in reported(tmp_path, own.file.path)[0]
     assert "deviations from the" not in reported(tmp_path, log.file.path)[0]
+
+
+def test_an_unmeasured_output_is_drawn_if_an_emulator_ran(tmp_path):
+    spec = pdeloop.loads("""
+        signals = { w = ["v"], xi = ["level [m]"], u = ["u"] }
+        reference = { outputs = ["level"], value = 1 }
+        loop.rate_hz = 100
+        [plant]
+        Lambda = [-10]
+        boundary = ["v(0) = u"]
+        ode = ["level' = v(1) - level"]
+        sensor = ["v(1)"]
+        """)
+    signals = spec.signals.as_dict() | {"r": [{"name": "level", "unit": "m"}]}
+    c = pdeloop.Compensator.from_arrays([], [], [], [[0]], rate_hz=100, latency_ticks=1, **spec.identity)
+    c = c.copy(
+        signals=signals, tracking=Tracking(np.eye(1), np.zeros((1, 3)), 0.0), schedule=Schedule([0], [[1]])
+    )
+    options = {"clock": "lockstep", "duration": 2, "thread": True}
+    result = hil.run(c, log=tmp_path / "a.pdlog", **options)
+    assert "emulated" not in result.summary and "emulated" not in result.log.summary
+    html, data = reported(tmp_path, tmp_path / "a.pdlog")
+    (curve,) = (curve for pane in data["panes"] for curve in pane["curves"] if curve["role"] == "emulated")
+    t = unpack(curve["t"])
+    assert unpack(curve["values"]) == pytest.approx(1 - np.exp(-np.maximum(t - 0.11, 0)), abs=0.002)
+    assert t[-1] > 1.98 and "Only the set point" not in html
+
+    rotated = hil.run(c, log=tmp_path / "b.pdlog", log_quota=1e6, **options).log.file.path
+    assert "Only the set point is shown for level" in reported(tmp_path, rotated)[0]
+
+
+def test_a_column_of_a_log_by_its_name(log):
+    assert np.array_equal(log["right"], log.y[:, 1], equal_nan=True) and log["y"].shape == (500, 2)
+    for name, column in log.to_pandas().items():
+        assert np.array_equal(log[name], column, equal_nan=True)
+    for wrong in ("left", 0, slice(5), np.arange(3)):
+        with pytest.raises(InputError, match=r"has no column .*use one of t, tick, .*right"):
+            log[wrong]
 
 
 def test_a_report_never_replaces_its_log(log):
