@@ -132,7 +132,7 @@ class Run:
             with suppress(LinkError):  # the loop has already reported an emulator that died
                 self._record = self.emulator.finish()
         heard = self._record.summary() if self._record else {}
-        more = {key: heard[key] for key in ("plant_norm", "failure") if key in heard}
+        more: dict[str, Any] = {key: heard[key] for key in ("plant_norm", "failure") if key in heard}
         if "failure" in more:
             more["ok"] = False
         if self._record and self._record.ticks and self._keeps_log:

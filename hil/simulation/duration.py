@@ -57,4 +57,4 @@ def _slow_poles(spec: Spec) -> Complex:
     """From a coarse Galerkin model, which has the slow modes right."""
     plant = spec.plant
     poles = np.linalg.eigvals(Galerkin(plant, meshes(plant, TERMS * (plant.n + 6))).A).astype(complex)
-    return poles[np.abs(poles) * plant.round_trip > _STILL]
+    return np.asarray(poles[np.abs(poles) * plant.round_trip > _STILL])
