@@ -59,7 +59,7 @@ docs: build
 
 figures: build
 	$(BIN)/python docs/figures/results.py
-	$(BIN)/python examples/stick_slip.py docs/stick-slip.png
+	$(BIN)/python examples/stick_slip.py docs/figures/stick-slip.png
 
 bench: build
 	set -e; for script in benchmarks/*.py; do printf '\n## %s\n\n' $$script; $(BIN)/python $$script; done
