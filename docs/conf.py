@@ -25,6 +25,7 @@ myst_heading_anchors = 3
 default_role = "code"
 autodoc_typehints = "none"  # the docstrings give types and shapes
 autodoc_member_order = "bysource"
+autodoc_default_options = {"exclude-members": "model_config"}  # pydantic's
 napoleon_google_docstring = False
 napoleon_use_ivar = True
 napoleon_use_rtype = False
@@ -48,11 +49,5 @@ def prepare(app: Sphinx, page: str, source: list[str]) -> None:
     source[0] = f"{text}\n{sidebar(text)}" if page == "index" else text
 
 
-def is_internal(app: Sphinx, what: str, name: str, member: object, *_: object) -> bool | None:
-    inherited_by_a_fault = getattr(member, "__qualname__", "") == "Section.read"
-    return name.rpartition(".")[2] in generated.INTERNAL or inherited_by_a_fault or None
-
-
 def setup(app: Sphinx) -> None:
     app.connect("source-read", prepare)
-    app.connect("autodoc-skip-member", is_internal)

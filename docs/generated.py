@@ -13,7 +13,7 @@ from hil.cli import build
 
 
 def python() -> str:
-    """The docstrings of every public name."""
+    """The docstrings of every public name. Sphinx leaves out a member whose own says `:meta private:`."""
     lines = ["## `pdeloop`", *(_docstring(pdeloop, name) for name in sorted(pdeloop.__all__, key=str.lower))]
     for module in map(importlib.import_module, ("pdeloop.scenarios", "pdeloop.testing")):
         own = [
@@ -63,12 +63,3 @@ def _leaves(command: Any, words: str) -> Iterator[tuple[str, Any]]:
 
 def _as_text(help_text: str) -> str:
     return re.sub(r"([|*<$\[\]])", r"\\\1", help_text.replace("\\[", "["))
-
-
-# Members of public classes that only pdeloop itself uses. They are left out, and may change.
-INTERNAL = {
-    *("check", "model_config", "spin_ns", "segment", "far_waves", "faster", "waves", "nonlinear"),
-    *("refuse_nonlinear", "identity", "mismatched", "worst_case", "slowest", "loop", "position"),
-    *("stepper", "ramped_schedule", "open_response", "open_poles"),
-    *("is_stored", "files", "has_spec", "design", "designed", "with_loop", "with_method"),
-}

@@ -89,12 +89,18 @@ class Target:
 
     @property
     def is_stored(self) -> bool:
-        """Whether the compensator is already made, as in a compensator file."""
+        """Whether the compensator is already made, as in a compensator file.
+
+        :meta private:
+        """
         return self._stored is not None
 
     @property
     def files(self) -> list[Path]:
-        """The files that a design reads, which no output may replace."""
+        """The files that a design reads, which no output may replace.
+
+        :meta private:
+        """
         from offline_design.plantfile.document import read_document
 
         if self.path is None or self._stored:
@@ -106,7 +112,10 @@ class Target:
 
     @cached_property
     def has_spec(self) -> bool:
-        """Whether there is a wave plant. A linear plant, or a controller alone, has no Spec."""
+        """Whether there is a wave plant. A linear plant, or a controller alone, has no Spec.
+
+        :meta private:
+        """
         from offline_design.errors import located
         from offline_design.plantfile.document import read_document
 
@@ -142,7 +151,10 @@ class Target:
 
     @cached_property
     def design(self) -> "Design":
-        """A new design for the wave plant, by the file's method."""
+        """A new design for the wave plant, by the file's method.
+
+        :meta private:
+        """
         from offline_design.methods import make_design
 
         with shown_progress("designing"):
@@ -165,7 +177,10 @@ class Target:
         return self._stored
 
     def designed(self) -> Compensator:
-        """A new design, also from the plant file inside a compensator file."""
+        """A new design, also from the plant file inside a compensator file.
+
+        :meta private:
+        """
         if self.has_spec:
             return self.design.compensator.copy()
         if not self._text:
@@ -188,6 +203,8 @@ class Target:
         -------
         Target
             The changed copy.
+
+        :meta private:
         """
         changed = Target(self)
         changed._changes = (
@@ -212,6 +229,8 @@ class Target:
         ------
         InputError
             If the target holds no wave plant.
+
+        :meta private:
         """
         if not self.has_spec:
             raise InputError(f"{self.source}: holds no wave plant to design for; leave --method out")

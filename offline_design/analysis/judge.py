@@ -198,6 +198,8 @@ class Judge:
         -------
         WorstCase
             The worst plant that was found, and how many were tried.
+
+        :meta private:
         """
         controller = self.loop(compensator).controller
         assert self.plants
@@ -249,6 +251,8 @@ class Judge:
         -------
         Slowest or None
             The ``rate``, and the ``pole`` if it was found. It is None if the verdict needed no search.
+
+        :meta private:
         """
         self.nominal_verdict(compensator)
         return self._slowest
@@ -343,6 +347,8 @@ class Judge:
         -------
         ClosedLoop
             The sampled plant and the controller, as the analysis uses them.
+
+        :meta private:
         """
         if self._last is None or self._last.controller.compensator is not compensator:
             self._last = ClosedLoop(self._sampled_for(compensator), ControllerResponse(compensator))

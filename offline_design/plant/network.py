@@ -76,7 +76,10 @@ class Network(Summarised, Structure):
 
     @cached_property
     def far_waves(self) -> Indices:
-        """The waves that a disturbance at "far_end" adds to: those at the ends that no u sets."""
+        """The waves that a disturbance at "far_end" adds to: those at the ends that no u sets.
+
+        :meta private:
+        """
         at_end = np.zeros(self.n, bool)
         for line in self.lines:
             for k, at_start in ((line.segments[0], True), (line.segments[-1], False)):
@@ -177,6 +180,8 @@ class Network(Summarised, Structure):
         -------
         Plant
             A changed copy.
+
+        :meta private:
         """
         changed = copy.copy(self)
         for cached in ("transit_times", "round_trip", "_exact"):

@@ -149,7 +149,10 @@ class Plant(Network):
 
     @property
     def segment(self) -> Segment:
-        """The plant's only segment."""
+        """The plant's only segment.
+
+        :meta private:
+        """
         return self.segments[0]
 
     @property

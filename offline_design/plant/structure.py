@@ -69,7 +69,10 @@ class Structure:
 
     @cached_property
     def waves(self) -> tuple[slice, ...]:
-        """Each segment's place among all the waves."""
+        """Each segment's place among all the waves.
+
+        :meta private:
+        """
         ends = np.cumsum([segment.n for segment in self.segments]).tolist()
         return tuple(slice(end - segment.n, end) for end, segment in zip(ends, self.segments, strict=True))
 

@@ -113,7 +113,10 @@ class Spec(Summarised):
 
     @property
     def nonlinear(self) -> Linearisation | None:
-        """What the emulator has beyond the linear plant, if anything."""
+        """What the emulator has beyond the linear plant, if anything.
+
+        :meta private:
+        """
         own = self.linearisation
         return None if own is None or own.is_exact or self.emulator.linear else own
 
@@ -124,6 +127,8 @@ class Spec(Summarised):
         ----------
         what : str
             What the message calls the linear thing.
+
+        :meta private:
         """
         if self.nonlinear:
             raise PlantError(
@@ -133,7 +138,10 @@ class Spec(Summarised):
 
     @property
     def identity(self) -> dict[str, Any]:
-        """What a compensator carries of its plant file, as keywords of `Compensator`."""
+        """What a compensator carries of its plant file, as keywords of `Compensator`.
+
+        :meta private:
+        """
         signals = self.signals.as_dict()
         return {"name": self.name, "signals": signals, "plant_text": self.text, "tables": self.tables}
 
@@ -254,6 +262,8 @@ class Spec(Summarised):
         -------
         Spec
             The changed copy.
+
+        :meta private:
         """
         own = None if self.emulator.linear or self.emulator.model == "matched" else self.linearisation
         return self._changed(changes, own.point if own else None)

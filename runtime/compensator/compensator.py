@@ -221,12 +221,18 @@ class Compensator(Summarised):
 
     @property
     def ramped_schedule(self) -> Schedule | None:
-        """The reference over time as it is followed: `schedule`, at no more than r_rate_max."""
+        """The reference over time as it is followed: `schedule`, at no more than r_rate_max.
+
+        :meta private:
+        """
         return self.set_point_limits.ramped(self.schedule)
 
     @cached_property
     def stepper(self) -> Stepper:
-        """The compiled object that holds the running state. One thread at a time may drive it."""
+        """The compiled object that holds the running state. One thread at a time may drive it.
+
+        :meta private:
+        """
         return TrackingStepper(self.form.stepper(), self.tracking) if self.tracking else self.form.stepper()
 
     def copy(self, **changes: Any) -> "Compensator":
@@ -365,6 +371,8 @@ class Compensator(Summarised):
             The response to the measurement.
         H_u : ndarray, shape ``(len(z), n_u, n_u)``
             The response to the controller's own commands.
+
+        :meta private:
         """
         points = np.asarray(z, dtype=complex).ravel()
         response = self.form.response(points)
@@ -374,7 +382,10 @@ class Compensator(Summarised):
         return H[:, :, : self.n_y], H[:, :, self.n_y :]
 
     def open_poles(self) -> ComplexArray:
-        """The poles of `open_response`, but for those at zero."""
+        """The poles of `open_response`, but for those at zero.
+
+        :meta private:
+        """
         return np.concatenate([self.form.poles(), self.tracking.poles() if self.tracking else []])
 
     def frequency_response(self, z: ArrayLike) -> ComplexArray:

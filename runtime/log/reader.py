@@ -161,6 +161,8 @@ class LogFile:
         -------
         int
             How many of the file's records come before it.
+
+        :meta private:
         """
         number = bisect_right(self._firsts, tick) - 1
         if number < 0:

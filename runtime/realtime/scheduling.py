@@ -59,7 +59,10 @@ class Realtime:
 
     @property
     def spin_ns(self) -> int:
-        """The time to spin in nanoseconds, or -1 if it is to be calibrated."""
+        """The time to spin in nanoseconds, or -1 if it is to be calibrated.
+
+        :meta private:
+        """
         return -1 if self.spin_us is None else round(self.spin_us * 1e3)
 
 

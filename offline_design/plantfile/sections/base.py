@@ -125,6 +125,8 @@ class Section(BaseModel):
         ------
         PlantError
             If a key is refused.
+
+        :meta private:
         """
         try:
             return cls.model_validate(given, context=scope)
@@ -138,6 +140,8 @@ class Section(BaseModel):
         ----------
         plant : Plant or Network
             The file's plant.
+
+        :meta private:
         """
 
 
