@@ -1,6 +1,7 @@
 """The time in a logger's file: units, clock times and dates, and a time base in a header."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date
@@ -21,8 +22,12 @@ SECONDS = {
     for spelling in spellings.split()
 }
 _DAY = 86_400
+_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+_MONTH = "|".join(f"{month[:3]}(?:{month[3:]})?" for month in _MONTHS) + "|sept"
 _CLOCK = re.compile(
-    r"(?:(?P<date>\d{1,4}[-./]\d\d?[-./]\d{1,4})(?:T|,? +))?"
+    r"(?:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?(?P<date>\d{1,4}[-./]\d\d?[-./]\d{1,4}"
+    rf"|(?:\d\d?\.?[-/ ]?(?:{_MONTH})\.?|(?:{_MONTH})\.?[-/ ]\d\d?,?)[-/ ]?\d{{4}}"
+    rf"|\d{{4}}[-/ ](?:{_MONTH})[-/ ]\d\d?)(?:T|,? +))?"
     r"(?P<h>\d{1,4}):(?P<m>\d\d)(?::(?P<s>\d\d))?(?:[.,](?P<part>\d+))?"
     r" ?(?P<half>[AP]M)? ?(?:Z|UTC|(?P<zone>[-+]\d\d):?(?P<zone_minutes>\d\d)?)?",
     re.IGNORECASE,
@@ -31,7 +36,8 @@ _SETTING = re.compile(
     r"\b(?:(?P<step>(?:x[ _]?)?increment|sampl\w+[ _]?(?:interval|period)|delta[ _]?[xt]|time[ _]?step|dt)"
     r"|(?:sampl\w+|scan)[ _]?(?:rate|frequency))\b"
     r" *(?:[\[(](?P<before>[^\])]*)[\])])?[\s:=,;|\"]*"
-    r"(?P<value>\+?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?)[\s,;\"]*(?P<after>[^\W\d]+(?:/s)?)?",
+    r"(?P<value>\+?\.?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?)(?P<more>(?:[ ']\d{3}(?!\d)| ?[:/] ?\d+)*)"
+    r"[\s,;\"]*(?P<after>[^\W\d]+(?:/s)?)?",
     re.IGNORECASE,
 )
 _RATE = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s)|")
@@ -85,7 +91,7 @@ def _whole_seconds(found: re.Match[str]) -> tuple[int, int]:
 
 def _days_between(earlier: str, later: str) -> int:
     """Where the order of day and month is open, only a step to the next day settles it."""
-    steps = set()
+    steps, earlier, later = set(), _in_figures(earlier), _in_figures(later)
     is_iso = re.match(r"\d{4}", later)
     for order in [(0, 1, 2)] if is_iso else [(2, 1, 0)] if "." in later else [(2, 1, 0), (2, 0, 1)]:
         with suppress(ValueError):
@@ -95,6 +101,23 @@ def _days_between(earlier: str, later: str) -> int:
         return 1 if 1 in steps else steps.pop()
     why = "may have the day or the month first" if steps else "is no date"
     raise InputError(f"{why}; write dates as 2026-12-18")
+
+
+def _in_figures(text: str) -> str:
+    """A date with its month's name, as year-month-day."""
+    if not (name := re.search(_MONTH, text.lower())):
+        return text
+    day, year = sorted(re.findall(r"\d+", text), key=len)
+    return f"{year}-{[month[:3] for month in _MONTHS].index(name[0][:3]) + 1}-{day}"
+
+
+def unit_seconds(unit: str) -> float | None:
+    """The seconds in a time column's unit, for those that would not mark a column as the time."""
+    found = re.fullmatch(
+        r"(?:[x*] ?)?(\d*[.,]?\d+(?:e[-+]?\d+)?)? ?(\w+)", unicodedata.normalize("NFKC", unit).casefold()
+    )
+    seconds = (SECONDS | {"ps": 1e-12, "d": _DAY, "day": _DAY, "days": _DAY}).get(found[2]) if found else None
+    return seconds * float((found[1] or "1").replace(",", ".")) if found and seconds else None
 
 
 def stated_step(preamble: Sequence[str]) -> float | None:
@@ -109,6 +132,9 @@ def stated_step(preamble: Sequence[str]) -> float | None:
 
 def _step(found: re.Match[str]) -> float | None:
     text, unit = found["value"], (found["before"] or found["after"] or "").strip()
+    if re.search("[:/]", found["more"]):
+        raise InputError(f"its header's {found[0].strip()!r} is not a plain number; give it in s or Hz")
+    text += re.sub(r"\D", "", found["more"])
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text) or len(re.findall("[.,]", text)) > 1:
         raise InputError(f"its header's {found[0].strip()!r} can be read in two ways; write it with no comma")
     value = float(text.replace(",", "."))

@@ -5,10 +5,12 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from runtime.errors import InputError
+from runtime.files.csv_numbers import is_number
 
 SKIPPED = "#\n"  # stands for a line that is no row, not even an empty one
 
-_DECLARATION = re.compile(r"(?:double|float)\s+(\w+)\s*\(\s*\d+\s*,\s*\d+\s*\)")
+# A spreadsheet may have quoted it, or put its own delimiter for the comma.
+_DECLARATION = re.compile(r'"?(?:double|float)\s+(\w+)\s*\(\s*(\d{1,12})[\s,;"]+(\d{1,12})\s*\)')
 _PAIR = re.compile(
     r"([^\W\d][^:=,;\t]*?) *[:=] *([-+]?(?:[\d.]+(?:[eE][-+]?\d+)?|nan|inf|ovf))(?:[,;\t ]+|$)"
 )
@@ -20,18 +22,36 @@ def is_modelica(head: list[str]) -> bool:
 
 
 def modelica_rows(lines: Iterable[str]) -> Iterator[str]:
-    """The rows of the file's only table. Their cells may be parted by any mix of blanks, commas and so on."""
-    names = []
+    """The rows of the file's only table, which must have the size that it declares.
+
+    Their cells may be parted by any mix of blanks, commas and so on, so none can be left empty.
+    """
+    name, rows, columns, count = "", 0, 0, 0
     for number, line in enumerate(lines, 1):
+        cells = re.findall(r'[^\s,;"]+', line.partition("#")[0]) if name else []
         if declared := _DECLARATION.match(line):
-            names.append(declared[1])
-            if len(names) > 1:
+            if name:
                 raise InputError(
-                    f"line {number}: opens a second table, {names[1]}, after {names[0]}; "
+                    f"line {number}: opens a second table, {declared[1]}, after {name}; "
                     "save the one that you mean in a file of its own"
                 )
-        cells = re.split(r"[\s,;]+", line.partition("#")[0].strip())
-        yield ",".join(cells) + "\n" if names and not declared and any(cells) else SKIPPED
+            name, rows, columns = declared[1], int(declared[2]), int(declared[3])
+        # Further down, a cell that is no number is refused if its column is used.
+        if cells and (len(cells) != columns or not (count or all(map(_is_value, cells)))):
+            raise InputError(
+                f"line {number}: {line.strip()[:40]!r} is not the {columns} numbers that {name} declares; "
+                "correct the row, with a point as the decimal mark"
+            )
+        count += bool(cells)
+        yield ",".join(cells) + "\n" if cells else SKIPPED
+    if count != rows:
+        raise InputError(
+            f"has {count} rows, and {name} declares {rows}; if the table is whole, correct the declaration"
+        )
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or cell.lower() == "nan"
 
 
 def header_length(head: list[str]) -> int:

@@ -317,5 +317,15 @@ def _lacks_values(cells: list[str], numeric: set[int], is_first: bool) -> bool:
     """Whether a row above the first numbers is data too, lost or damaged. Dashes alone are units."""
     marks = {cell.lower() for k, cell in enumerate(cells) if k in numeric}
     is_dated = not is_first and any(re.match(r"\d+[-:./]\d", cell) for cell in cells)
-    is_damaged = not is_first and any(map(_DAMAGED.fullmatch, marks))
+    is_damaged = any(map(_DAMAGED.fullmatch, marks)) if not is_first else _is_unheaded(cells, len(numeric))
     return is_damaged or (marks <= MISSING and (is_dated or bool(marks - {"", "-"})))
+
+
+def _is_unheaded(cells: list[str], count: int) -> bool:
+    """Whether a file's first row has numbers and gaps but no word, and does not number its columns."""
+    gaps = [unicodedata.normalize("NFKC", cell) for cell in cells if not is_number(cell)]
+    if len(cells) != count or not all(each.lower() in MISSING or _DAMAGED.fullmatch(each) for each in gaps):
+        return False
+    # A data frame leaves its index unheaded, and may head the rest by their numbers or places.
+    is_frame = gaps == [""] and not any(cell.startswith("-") for cell in cells)
+    return 0 < len(gaps) < count and not (is_frame and (count > 2 or cells[-1].isdecimal()))
