@@ -326,7 +326,9 @@ def simulate(
     rate_hz = blueprint.rate_hz
     if duration is None:
         duration = (
-            suited_duration(spec) if spec and excitation else default_duration(spec, compensator, open_loop)
+            suited_duration(spec, excitation)
+            if spec and excitation
+            else default_duration(spec, compensator, open_loop)
         )
     if not 0 < duration * rate_hz <= MOST_TICKS:
         raise InputError(

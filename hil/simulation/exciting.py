@@ -17,8 +17,10 @@ _CYCLES = 8  # in a round trip, at the top of the band
 _ROUND_TRIPS = 40
 
 
-def suited_duration(spec: "Spec") -> float:
-    """Forty round trips, or longer for a slow ODE, to two digits."""
+def suited_duration(spec: "Spec", excitation: Excitation | None = None) -> float:
+    """The period of `excitation` if it has one. Otherwise forty round trips, or more for a slow ODE."""
+    if excitation and excitation.period_s:
+        return excitation.period_s
     plant = spec.plant
     rates = np.abs(np.linalg.eigvals(plant.boundary.F)) * plant.round_trip
     trips = np.clip(8 / rates[rates > 1e-7].min(initial=np.inf), _ROUND_TRIPS, 10 * _ROUND_TRIPS)
@@ -33,12 +35,10 @@ def suited(
     high_hz = excitation.high_hz or min(_CYCLES / spec.plant.round_trip if spec else math.inf, c.rate_hz / 10)
     natural = suited_duration(spec) if spec else 10_000 / c.rate_hz
     period_s = min(max(min(natural, duration), 8 / high_hz), (MOST_TICKS // c.n_u - 1) / c.rate_hz)
-    offset = np.array(excitation.offset)
-    if open_loop:
-        offset = offset + Limits.read(c.limits, c.n_y, c.n_u, c.rate_hz, c.latency_ticks).u_safe
-    result = replace(excitation, high_hz=high_hz, period_s=excitation.period_s or period_s, offset=offset)
+    result = replace(excitation, high_hz=high_hz, period_s=excitation.period_s or period_s)
     Signal(result, c.rate_hz, c.n_u)  # to refuse it before anything starts
-    return result
+    u_safe = Limits.read(c.limits, c.n_y, c.n_u, c.rate_hz, c.latency_ticks).u_safe
+    return replace(result, offset=np.add(result.offset, u_safe)) if open_loop else result
 
 
 def without_feedback(spec: "Spec | None", like: Compensator | None) -> Compensator:

@@ -74,12 +74,8 @@ def command(
         _excited.excitation(excite, amplitude, excite_hz, excite_period),
         Target(target, rate),
     )
-    if (
-        excitation
-        and source.has_spec
-        and getattr(context.get_parameter_source("duration"), "name", "") == "DEFAULT"
-    ):
-        duration = suited_duration(source.spec)
+    if excitation and getattr(context.get_parameter_source("duration"), "name", "") == "DEFAULT":
+        duration = suited_duration(source.spec, excitation) if source.has_spec else excite_period or duration
     with runs.start(
         source,
         port=port,
