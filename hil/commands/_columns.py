@@ -17,4 +17,4 @@ def describe(columns: Mapping[str, Any], untimed: str) -> list[str]:
     shown = {field: ", ".join(map(repr, names)) for field, names in columns.items() if field != "time"}
     shown |= {"time": repr(columns["time"]) if columns["time"] else untimed}
     shown["unused"] = shown.pop("unused")
-    return [f"  {field:10}{text}" for field, text in shown.items() if text]
+    return [f"  {field:9} {text}" for field, text in shown.items() if text]

@@ -9,18 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from hil.logs.csv_time import SECONDS, is_clock, stated_step
+from hil.logs.csv_time import SECONDS, is_clock, stated_step, unit_seconds
 from hil.output.sheets import as_text
 from runtime.errors import InputError
 from runtime.files.csv_numbers import MISSING, NumberStyle, is_number
 from runtime.files.csv_table import CsvTable
-from runtime.log.columns import SIGNALS, column_names
+from runtime.log.columns import SIGNALS, column_names, excitation_names
 
 FLAGS = ("skipped", "missed", "held")  # those of an export that bear on u
 _TIME = re.compile(
     r"(?:up|run|date|elapsed)?time(?:stamp)?|elapsed|date|clock|zeit(?:stempel)?|temps|ti?empo"
 )
 _X_AXIS = re.compile(r"x(?:[-_ ](?:axis|value))?(?: ?[\[(].*)?", re.IGNORECASE)  # an instrument's word for it
+_COUNT = re.compile(r"(?:sample|tick|count|step|frame|scan)s?", re.IGNORECASE)  # as a time's unit
 _BRACKET = re.compile(r"\[([^\[]*)\]$|\((.*)\)$")
 
 
@@ -52,6 +53,11 @@ class Layout:
         own = {field: found for field in ("state", *FLAGS) if (found := self._find([field]))}
         if {"state", "skipped"} <= own.keys():  # these mean what we think only in our own export
             self.found |= own
+            added = {
+                "excitation": self._find(excitation_names(signals)),
+                "demand": self._find(names["demand"]),
+            }
+            self.found |= added if all(added.values()) else {}
         self._choose("y", columns.y, len(signals["y"]))
         self._choose("u", columns.u, len(signals["u"]))
         times = self._times()
@@ -75,7 +81,10 @@ class Layout:
     @property
     def time_unit_s(self) -> float:
         """The seconds in a unit of the time column, or in a row if there is none."""
-        return self._step_s or _seconds(self.labels[self.found["t"][0]]) or 1.0
+        if self._step_s:
+            return self._step_s
+        label = self.labels[self.found["t"][0]]
+        return unit_seconds(_unit(label)) or _seconds(label) or 1.0
 
     @property
     def has_clock_times(self) -> bool:
@@ -174,9 +183,11 @@ class Layout:
                     f"column {label!r} holds {cell[:40]!r}, and a time must be a number or a time of day; "
                     "name another column with --time, or pass --time none to take each row as a tick"
                 )
-        if len(steps := self._steps(column[0])) and (steps == 1).all() and not _seconds(label):
+        has_unit, steps = _seconds(label) or unit_seconds(_unit(label)), self._steps(column[0])
+        counts = bool(_COUNT.fullmatch(_unit(label)))
+        if counts or (len(steps) and (steps == 1).all() and not has_unit):
             self._step_s = stated_step(self._table.preamble)
-            if not self._step_s and _X_AXIS.fullmatch(label):
+            if not self._step_s and (counts or _X_AXIS.fullmatch(label)):
                 raise InputError(
                     f"column {label!r} may count rows or seconds; add a line such as 'Sample rate: 1000 Hz' "
                     "above the table, or pass --time none to take each row as a tick"

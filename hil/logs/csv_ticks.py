@@ -19,7 +19,7 @@ _PART_TICKS = 200_000
 def read_ticks(
     path: str | os.PathLike[str], c: Compensator, columns: Columns
 ) -> Iterator[tuple[Records, Layout, float | None]]:
-    """The rows in parts, as a log's records, with NaN for what the file lacks.
+    """The rows in parts, as a log's records, with NaN for what the file lacks. `demand` is the excitation.
 
     With each come the columns that it is from, and the rows' own rate if they had to be resampled.
     """
@@ -109,10 +109,11 @@ def _records(values: Values, c: Compensator, done: int) -> Records:
     records["tick"] = done + np.arange(len(records))
     for field in ("y", "u", "applied"):
         records[field] = values.get(field, np.nan)
+    records["demand"] = values.get("excitation", 0)
     records["reference"] = values.get(
         "reference", schedule(records["tick"] / c.rate_hz) if (schedule := c.ramped_schedule) else 0
     )
-    for field in values.keys() & {"u", "reference", "state", *FLAGS}:
+    for field in values.keys() & {"u", "reference", "state", "excitation", *FLAGS}:
         if len(blank := np.flatnonzero(np.isnan(values[field]).any(axis=1))):
             raise InputError(
                 f"data row {done + blank[0] + 1} has no {field}; fill it in, or remove a row that is no tick"

@@ -15,7 +15,8 @@ from hil.output.json_types import jsonable
 from hil.output.sheets import sheet
 from runtime.errors import InputError
 from runtime.files.output import check_output, refuse_input, replacing
-from runtime.log.columns import FIELDS, FLAGS, SIGNALS, columns, headings
+from runtime.log.columns import FIELDS, FLAGS, SIGNALS, columns, excitation_names, headings, with_units
+from runtime.log.excitation import logged_excitation
 from runtime.log.reader import LogFile
 
 MAX_MAT_TICKS_BYTES = 1 << 30
@@ -69,9 +70,12 @@ def _about(file: LogFile) -> dict[str, str]:
 
 
 def _write_csv(file: LogFile, path: Path) -> None:
-    with sheet(path, headings(file.header["signals"])) as writer:
+    signals, excitation = file.header["signals"], logged_excitation(file.header)
+    further = with_units(excitation_names(signals), signals["u"]) if excitation else []
+    with sheet(path, [*headings(signals), *further]) as writer:
         for part in file.parts(PART_TICKS):
-            writer.writerows(zip(*map(_cells, columns(part)), strict=True))
+            added = excitation.at(part.tick).T if excitation else ()
+            writer.writerows(zip(*map(_cells, [*columns(part), *added]), strict=True))
 
 
 def _cells(column: Any) -> Any:

@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
 from hil.logs import records as sources
@@ -12,7 +14,6 @@ from offline_design.identification import fitting
 from offline_design.identification.fitting import Identification
 from offline_design.identification.preparation import Start
 from offline_design.identification.record import Record
-from offline_design.plantfile.spec import Spec
 from runtime.errors import InputError
 from runtime.log.reader import Log
 
@@ -56,22 +57,22 @@ def identify(
     Identification
         The values, their intervals and any doubts.
     """
-    spec = Target(target).spec
+    source = Target(target)
     names = [name.strip() for part in ([fit] if isinstance(fit, str) else fit) for name in part.split(",")]
     columns = Columns(_listed(y), _listed(u), None if time is None else str(time), delimiter, decimal)
     given = [records] if isinstance(records, str) or not isinstance(records, Sequence) else records
     with shown_progress("identifying"):
-        read = (_record(each, spec, columns) for each in given)
-        return fitting.fit(spec, read, [name for name in names if name], start)
+        read = (_record(each, source, columns) for each in given)
+        return fitting.fit(source.spec, read, [name for name in names if name], start)
 
 
 def _listed(columns: str | int | Sequence[str | int]) -> tuple[str, ...]:
     return tuple(map(str, [columns] if isinstance(columns, str | int) else columns))
 
 
-def _record(given: RecordLike, spec: Spec, columns: Columns) -> Record:
+def _record(given: RecordLike, source: Target, columns: Columns) -> Record:
     if isinstance(given, str | os.PathLike):
-        return sources.read_record(given, spec, columns)
+        return _with_compensator(sources.read_record(given, source.spec, columns), source)
     if isinstance(given, Record):
         return given
     if isinstance(given, Log):
@@ -79,3 +80,14 @@ def _record(given: RecordLike, spec: Spec, columns: Columns) -> Record:
     if hasattr(given, "measured"):
         return sources.of_simulation(given)
     raise InputError(f"a {type(given).__name__} is no record; give a file, a Log, a Simulation or a Record")
+
+
+def _with_compensator(record: Record, source: Target) -> Record:
+    """A log's export has the excitation but not the compensator, for which the target's stands in.
+
+    Another than the run's leaves the estimate unbiased, and only widens its intervals.
+    """
+    if record.excitation is not None and record.compensator is None:
+        with suppress(InputError):  # the guess has no design
+            return replace(record, compensator=source.compensator)
+    return record

@@ -12,14 +12,17 @@ from hil.logs.replaying import is_log
 from offline_design import progress
 from offline_design.identification.record import Record
 from offline_design.plantfile.spec import Spec
+from runtime.compensator.limits import Limits
 from runtime.errors import InputError
 from runtime.log.excitation import logged_excitation
+from runtime.log.layout import STATES
 from runtime.log.reader import Log, LogFile
 
 if TYPE_CHECKING:
     from hil.simulation.closed_loop import Simulation
 
 MOST_ROWS = 10_000_000
+_OVERLOAD = 9e37  # SCPI instruments write 9.9e37 for a reading out of range, and 9.91e37 for none
 
 
 def read_record(path: str | os.PathLike[str], spec: Spec, columns: Columns) -> Record:
@@ -53,12 +56,16 @@ def of_simulation(result: "Simulation") -> Record:
         raise InputError(
             f"{result.name}: the simulation's rows were thinned; simulate at most a million ticks"
         )
-    u = _delayed(result.u, c.latency_ticks) if c else result.u
+    u = result.u
+    if c:
+        u = _delayed(
+            u, c.latency_ticks, Limits.read(c.limits, c.n_y, c.n_u, c.rate_hz, c.latency_ticks).u_safe
+        )
     return Record(result.t, result.measured, u, True, result.name, result.excitation, c)
 
 
-def _delayed(commands: Any, ticks: int) -> Any:
-    return np.vstack([np.full((ticks, commands.shape[1]), np.nan), commands])[: len(commands)]
+def _delayed(commands: Any, ticks: int, before: Any = np.nan) -> Any:
+    return np.vstack([np.full((ticks, commands.shape[1]), before), commands])[: len(commands)]
 
 
 def _from_csv(path: str | os.PathLike[str], spec: Spec, columns: Columns) -> dict[str, Any]:
@@ -71,10 +78,15 @@ def _from_csv(path: str | os.PathLike[str], spec: Spec, columns: Columns) -> dic
         if (count := count + len(block["y"])) > MOST_ROWS:
             raise InputError(f"has more rows than the limit of {MOST_ROWS}; give a part of it")
     values = {field: np.concatenate([block[field] for block in blocks]) for field in blocks[0]}
+    for signal in values.values():
+        signal[np.abs(signal) > _OVERLOAD] = np.nan
     t = values["t"][:, 0] if "t" in values else np.arange(count) / rate_hz
     is_applied = "applied" in values and not columns.u
     u, held = values["applied" if is_applied else "u"], is_applied or are_ticks(t, rate_hz)
     if held and not is_applied:  # as in a replay, it is the command that answers the row's y
         u = _delayed(u, spec.loop.latency_ticks)
     taken = "applied" if is_applied else "command" if held else "signal"
-    return {"t": t, "y": values["y"], "u": u, "held": held, "columns": layout.summary() | {"u_is": taken}}
+    fields = {"t": t, "y": values["y"], "u": u, "held": held, "columns": layout.summary() | {"u_is": taken}}
+    if "excitation" in values and (values["demand"] != values["excitation"]).any():  # the loop was closed
+        fields["excitation"] = values["excitation"] * (values["state"] == STATES.index("armed"))
+    return fields

@@ -167,7 +167,7 @@ def _csv_parts(path: Path, c: Compensator, columns: Columns) -> Iterator[Part]:
     limiter = Limiter(asdict(Settings().limits_of(c)), c.rate_hz)
     for records, layout, rows_hz in read_ticks(path, c, columns):
         if has_u := "u" in layout.found:
-            u = limiter.commands(feed(c, records), records)
+            u = limiter.commands(feed(c, records, records["demand"]), records)
         else:
             reference = records["reference"] if c.n_r else None
             u = c.run(records["y"], reference=reference, applied=records["applied"])

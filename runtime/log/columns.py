@@ -26,6 +26,11 @@ def column_names(signals: Mapping[str, Any]) -> dict[str, list[str]]:
     }
 
 
+def excitation_names(signals: Mapping[str, Any]) -> list[str]:
+    """The last CSV columns of a run that had an excitation, without units."""
+    return [f"excitation {s['name']}" for s in signals["u"]]
+
+
 def with_units(names: list[str], signals: list[dict[str, str]]) -> list[str]:
     return [with_unit(name, s["unit"]) for name, s in zip(names, signals, strict=True)]
 

@@ -60,6 +60,18 @@ FILES = {
         0.005,
     ),
     "modelica": ("#1\ndouble tab(3, 3) # made up\n" + rows(0, 3, 6, form="{}, {}\t{} # row\n"), NUMBERED, 3),
+    "modelica from a spreadsheet": (
+        '#1\n"double tab(3; 3)"\n' + rows(0, 3, 6, form='"{}";{};{}\n'),
+        NUMBERED,
+        3,
+    ),
+    "rate with a space": ("Sample rate: 10 000 Hz\nlevel,pump\n" + BARE, {}, 1e-4),
+    "interval with no zero": ("Sample interval: .002 s\nlevel,pump\n" + BARE, {}, 0.002),
+    "scaled unit": ("Time [0.1 ms],level,pump\n" + rows(0, 5, 10), {}, 5e-4),
+    "days": ("Time (days),level,pump\n" + rows(0, 1, 2), {}, 86_400),
+    "counted samples": ("dt = 2 ms\nTime [samples],level,pump\n" + rows(0, 2, 4), {}, 0.004),
+    "month's name": (timed("31-Dec-2026 23:59:59", "01-Jan-2027 00:00:00", "01-JAN-2027 00:00:01"), {}, 1),
+    "month first": (timed(*(f'"Fri, September {day}, 2026 1:00 PM"' for day in (2, 5, 8))), {}, 259_200),
     "pairs": ("booting 1.2\nmp:3\n" + rows(0, 0, 0, form="level:{1},pump:{2}\n"), {}, 0.01),
     "pairs with stamps": (rows(10, 30, 50, form="10:15:02.0{} -> level: {} pump: {}\n"), {}, 0.02),
     "midnight": (timed("23:59:59.99", "00:00:00.00", "00:00:00.01"), {}, 0.01),
@@ -90,6 +102,12 @@ def test_each_kind_of_file_gives_the_signal_at_its_times(tmp_path, name):
     assert record.held == (step == 0.01)
 
 
+@pytest.mark.parametrize(("first", "lost"), [("NaN,-3.0", 1), (",-3.0", 1), ("9.9E+37,-3.0", 1), (",0", 0)])
+def test_a_lost_first_sample_is_not_taken_for_a_heading(tmp_path, first, lost):
+    record = read_record(saved(tmp_path, f"{first}\n{BARE}"), PLANT, Columns(["1"], ["2"]))
+    np.testing.assert_array_equal(record.y[:, 0], [np.nan] * lost + LEVELS)
+
+
 @pytest.mark.parametrize("step", [0.001, 0.011, 0.1])
 @pytest.mark.parametrize("heading", ["t", "Time (seconds)", "Time [sec.]", "Zeit", "ElapsedTime", "Aika [s]"])
 def test_another_rate_is_resampled(tmp_path, heading, step):
@@ -115,6 +133,13 @@ def test_resampling_goes_on_across_blocks(tmp_path, monkeypatch):
         ("Sample rate: 10 Hz\ndt = 1 ms\nlevel,pump\n" + BARE, {}, "0.001 s apart, and also 0.1 s"),
         ("x-axis,1,2\ns,V,V\n" + rows(0, 0.01, 0.02), NUMBERED, "taken for both y and u"),
         ("#1\ndouble a(1,2)\n0 1\ndouble b(1,2)\n0 1\n", {}, "line 4: opens a second table, b"),
+        ("#1\ndouble a(3,2)\n0 1\n1 2\n", {}, "has 2 rows, and a declares 3"),
+        ("#1\ndouble a(2,3)\n0,1,2\n1,,2\n", NUMBERED, "line 4: '1,,2' is not the 3 numbers"),
+        ("#1\ndouble a(2,3)\n0\t1,5\t2\n1\t1,5\t2\n", NUMBERED, "line 3.*a point as the decimal mark"),
+        ("inf,-3.0\n" + BARE, {"y": ["1"]}, "line 1, column '1': 'inf' is not a number"),
+        ("Sample interval: 00:00:01\nlevel,pump\n" + BARE, {}, "is not a plain number"),
+        ("Sample interval: 1/1000 s\nlevel,pump\n" + BARE, {}, "is not a plain number"),
+        ("Time [ticks],level,pump\n" + rows(0, 2, 4), {}, "may count rows or seconds"),
         ("level:1,pump:2\nlevel:1,pump:2\nreset\n", {}, "line 3: 'reset' is not name:value pairs"),
     ],
 )

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import pdeloop
+from hil.logs.csv_columns import Columns
+from hil.logs.replaying import compare
 from pdeloop import Excitation, InputError
 from runtime.log.excitation import KINDS, Signal
 from runtime.log.replay import replay
@@ -47,6 +49,8 @@ def test_it_passes_the_limits_is_logged_and_replays_to_the_bit(tmp_path, open_lo
         (part.u == part.log.u).all() and (part.demand == part.log.demand).all()
         for part in replay(log.file.path)
     )
+    pdeloop.export_log(log.file.path, tmp_path / "log.csv")
+    assert compare([tmp_path / "log.csv"], log.compensator, Columns(), 0, None).summary()["identical"]
     simulated = pdeloop.simulate(None, compensator, 1, **options)
     np.testing.assert_allclose(simulated.u[: len(log)], log.u, atol=1e-6)
     assert not open_loop or log.demand.mean() == pytest.approx(0.1)
@@ -56,6 +60,13 @@ def test_it_trips_the_loop_like_any_u():
     compensator = small_compensator(limits={"y_max": 5})
     result = pdeloop.run(compensator, clock="lockstep", thread=True, excitation=Excitation("step", 1e4))
     assert result.summary["stop_reason"] == "y_out_of_range"
+
+
+def test_a_given_period_sets_the_duration():
+    spec = pdeloop.Target("transmission_line").spec
+    assert pdeloop.simulate(spec, excitation=Excitation("step", 1, period_s=0.01)).t[-1] == pytest.approx(
+        0.01
+    )
 
 
 @pytest.mark.parametrize(
