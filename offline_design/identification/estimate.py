@@ -15,8 +15,10 @@ from runtime.errors import InputError
 _MOST_BINS = 1500  # of each spectrum, until the last steps
 _NOISE_BINS = 24  # the fewest that a level of noise is taken from
 _FINEST = 1e-5  # of y, and of a parameter: no model is taken to be more exact
+_FINEST_WITH_JUMPS = 5e-5  # of a parameter: each sensor blurs a jump in its own way
 _SETTLED = 1.0  # standard deviations, in a step that is the last
 _ALIASES = (4, 12)  # a sensor that blurs a jump over an eighth of a row, or a twentieth
+_DECISIVE = 20.0  # times the variance of an error, by which one minimum is lower than another
 DEGENERATE = 1e-3  # the sine of the angle between effects that count as the same
 
 
@@ -25,12 +27,14 @@ class Estimate:
     """A trial, linearised in the parameters `free`. All of those are in units of their scales.
 
     `blur` is how far the point would move if the sensor blurred jumps a little more or less.
+    `rival` is another minimum that fits as well, if one is known.
     """
 
     misfit: Misfit
     trial: Trial
     free: Sequence[int]
     blur: Real
+    rival: Real | None = None
 
     @cached_property
     def changes(self) -> list[list[Terms]]:
@@ -105,7 +109,8 @@ class Estimate:
         even = level * self.gain @ self.gain.T
         widening = np.sqrt(np.maximum(self.gain**2 @ local / np.maximum(np.diag(even), 1e-300), 1))
         blur = self.blur[self.free] / self.misfit.family.scale[self.free]
-        least = (_FINEST * self.trial.point / self.misfit.family.scale)[self.free] ** 2
+        finest = _FINEST_WITH_JUMPS if self.misfit.aliases else _FINEST
+        least = (finest * self.trial.point / self.misfit.family.scale)[self.free] ** 2
         return np.asarray(even * np.outer(widening, widening) + np.outer(blur, blur) + np.diag(least))
 
     @property
@@ -121,7 +126,7 @@ class Estimate:
 
 def estimate(family: Family, spectra: Sequence[Spectrum], point: Real, free: Sequence[int]) -> Estimate:
     """From a `point` near the minimum, the estimate on all bins, each weighted by its noise."""
-    span = 1.05 * family.plant(point).transit_times.sum() + max(point[family.delay], 0)
+    span = _span(family, point)
     point, aliases, blur = _polished(
         Misfit(family, [s.thinned(_MOST_BINS) for s in spectra], span), point, free
     )
@@ -139,6 +144,30 @@ def estimate(family: Family, spectra: Sequence[Spectrum], point: Real, free: Seq
             break
         found = Estimate(misfit, better, free, blur)
     return found
+
+
+def against(found: Estimate, spectra: Sequence[Spectrum], others: Sequence[Real]) -> Estimate:
+    """`found`, or the estimate near one of the `others` that is plainly better, with any that is as good."""
+    family, free = found.misfit.family, found.free
+    for point in others:
+        misfit = replace(found.misfit, span=max(found.misfit.span, _span(family, point)))
+        own, other = (
+            misfit.descend(misfit.at(each), free, 1 / len(found.trial.errors), 12)
+            for each in (found.trial.point, point)
+        )
+        apart = np.abs((other.point - own.point) / family.scale)[free]
+        if not (apart > np.maximum(4 * np.sqrt(np.diag(found.covariance)), 0.01)).any():
+            continue
+        lead = (other.cost - own.cost) * max(found.freedom, 1) / max(found.trial.cost, 1e-300)
+        if lead < -_DECISIVE:
+            found = estimate(family, spectra, other.point, free)
+        elif lead < _DECISIVE:
+            found = replace(found, rival=other.point)
+    return found
+
+
+def _span(family: Family, point: Real) -> float:
+    return float(1.05 * family.plant(point).transit_times.sum() + max(point[family.delay], 0))
 
 
 def _polished(misfit: Misfit, point: Real, free: Sequence[int]) -> tuple[Real, int, Real]:

@@ -1,6 +1,7 @@
 """The plants among which a fit chooses: one for each value of the fitted parameters."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from offline_design.plant.network import Network
 from offline_design.plant.response.magnus import Complex, Real
 from offline_design.plant.response.transfer import Transfer
 from offline_design.plantfile.sections.uncertainty import MAX_PARAMETERS
-from offline_design.plantfile.spec import Spec
+from offline_design.plantfile.spec import SECTIONS, Spec
 from runtime.errors import InputError
 
 GAIN, DELAY = "gain", "delay_s"
@@ -44,6 +45,11 @@ class Family:
         self.scale[self.delay] = spec.plant.round_trip / 2
         self._plants = {tuple(self.parameters(self.guess).values()): self.spec.plant}
 
+    @cached_property
+    def _bare(self) -> Spec:
+        """The plant without its settings, which take time to read and might refuse a trial's values."""
+        return self.spec.with_(**dict.fromkeys(SECTIONS))
+
     def name(self, place: int) -> str:
         return DELAY if place == self.delay else self.names[place]
 
@@ -55,7 +61,7 @@ class Family:
     def plant(self, point: Real) -> Network:
         parameters = self.parameters(point)
         if (key := tuple(parameters.values())) not in self._plants:
-            self._plants[key] = self.spec.with_(parameters=parameters).plant
+            self._plants[key] = self._bare.with_(parameters=parameters).plant
         return self._plants[key]
 
     def response(self, point: Real, spectrum: Spectrum, aliases: int) -> Response:

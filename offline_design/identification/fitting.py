@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_design import progress
+from offline_design.errors import PlantError
 from offline_design.identification import quality
-from offline_design.identification.estimate import Estimate, estimate
+from offline_design.identification.estimate import Estimate, against, estimate
 from offline_design.identification.family import DELAY, Family
 from offline_design.identification.preparation import Start, prepare
 from offline_design.identification.quality import Doubt
 from offline_design.identification.record import Record
-from offline_design.identification.rewriting import Interval, fitted_text, write_plant_file
+from offline_design.identification.rewriting import Interval, fitted_text
+from offline_design.identification.saving import check_destination, write_plant_file
 from offline_design.identification.search import search
 from offline_design.identification.spectrum import Spectrum
 from offline_design.plantfile.reading import loads
@@ -71,13 +73,18 @@ class Identification(Summarised):
     @property
     def is_determined(self) -> bool:
         """Whether the records tell every parameter, so that there is a plant file to write."""
-        return all(doubt.kind == "unexplained" for doubt in self.doubts)
+        is_near = max(self.fit_percent.values()) >= quality.LEAST_FIT
+        return all(doubt.kind == "unexplained" and is_near for doubt in self.doubts)
 
     @property
     def spec(self) -> Spec:
         """The plant file with the fitted values, and their intervals in [uncertainty]."""
         given = self._found.misfit.family.spec
-        return loads(self._text(), tables=given.tables, source=given.source)
+        text = self._text()
+        try:
+            return loads(text, tables=given.tables, source=given.source)
+        except PlantError as error:
+            raise InputError(f"there is no fitted plant, since its file would be refused: {error}") from None
 
     def write(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write that file, with its comments and layout.
@@ -89,7 +96,8 @@ class Identification(Summarised):
         force : bool, default False
             Replace a file of that name, even the original.
         """
-        write_plant_file(Path(path), self._text(), self._found.misfit.family.spec, force)
+        check_destination(Path(path), force, [Path(each.name) for each in self.stretches])
+        write_plant_file(Path(path), self.spec.text, self._found.misfit.family.spec, force)
 
     def plot(self, ax: Axes = None) -> Axes:
         """Draw each record against the model: the whole, a close-up and the spectrum.
@@ -147,8 +155,10 @@ class Identification(Summarised):
         if not self.is_determined:
             raise InputError(f"there is no fitted plant: {self.doubts[0].message}")
         family = self._found.misfit.family
-        reserved = family.reserved | ({DELAY} - family.spec.parameters.keys())
-        return fitted_text(family.spec.text, self.parameters, reserved)
+        fitted, unasked = dict(self.parameters), self.parameters.keys() - set(map(family.name, family.asked))
+        if unasked and fitted[DELAY].high <= family.spec.uncertainty.delay_s:
+            del fitted[DELAY]  # the user's own allowance covers it
+        return fitted_text(family.spec.text, fitted, family.reserved | unasked)
 
 
 def fit(spec: Spec, records: Iterable[Record], names: Sequence[str], start: Start = "auto") -> Identification:
@@ -163,9 +173,10 @@ def fit(spec: Spec, records: Iterable[Record], names: Sequence[str], start: Star
 
 def best_estimate(family: Family, spectra: Sequence[Spectrum], free: Sequence[int]) -> Estimate:
     """The estimate of the parameters `free`, from the family's guess."""
-    point = search(family, spectra, free)
+    point, *others = search(family, spectra, free)
     progress.report("refining the fit")
-    return estimate(family, spectra, point, free)
+    found = estimate(family, spectra, point, free)
+    return against(found, spectra, others) if others and not quality.unexplained(found) else found
 
 
 def _with_any_delay(found: Estimate, spectra: Sequence[Spectrum]) -> Estimate:
@@ -197,9 +208,9 @@ def _result(found: Estimate) -> Identification:
     stretches = [
         Stretch(
             s.piece.record.name,
-            rows := len(s.piece.t) - s.piece.resting,
+            len(s.piece.t) - s.piece.resting,
             int(s.piece.lost.sum()),
-            rows * s.piece.period,
+            s.piece.recorded,
             float(s.hz[-1]),
             "rest" if s.piece.resting else "moving",
             U is not s.U,
@@ -208,11 +219,12 @@ def _result(found: Estimate) -> Identification:
         for s, U in zip(found.misfit.spectra, found.driven, strict=True)
     ]
     outputs = [signal["name"] for signal in family.spec.signals.as_dict()["y"]]
+    validated = quality.validated_fit(found)
     return Identification(
         parameters,
         {family.name(k): float(family.guess[k]) for k in found.free},
-        dict(zip(outputs, quality.validated_fit(found).tolist(), strict=True)),
-        quality.doubts(found),
+        dict(zip(outputs, validated.tolist(), strict=True)),
+        quality.doubts(found, validated),
         stretches,
         found,
     )

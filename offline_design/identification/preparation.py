@@ -1,5 +1,6 @@
 """From records to the spectra that a fit uses: their pieces, how each starts, and the band."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Literal
 
@@ -27,6 +28,11 @@ def prepare(plant: Network, records: Sequence[Record], start: Start = "auto") ->
         raise InputError(f"start: is {start!r}; choose auto, rest or moving")
     if not records:
         raise InputError("no record is given; name a log or a CSV file")
+    for first, second in itertools.combinations(records[:_MOST_PIECES], 2):
+        if np.array_equal(first.y, second.y, equal_nan=True) and np.array_equal(
+            first.u, second.u, equal_nan=True
+        ):
+            raise InputError(f"{second.name}: has the same rows as {first.name}; give each record once")
     memory = float(plant.transit_times.sum())
     pieces = [piece for record in records for piece in _pieces(plant, record, start)]
     if len(pieces) > _MOST_PIECES:
@@ -66,10 +72,13 @@ def _pieces(plant: Network, record: Record, start: Start) -> list[Piece]:
         pieces[0] = first.after_rest(_RESTING_MEMORIES * memory, quiet if _is_still(first, quiet) else 0)
     if kept := [piece for piece in pieces if piece.duration >= _FEWEST_MEMORIES * memory]:
         return kept
+    fix = (
+        "start at rest and say so with --start rest" if start != "rest" else "for longer than that from rest"
+    )
     raise InputError(
         f"{record.name}: is too short: it runs for {max(piece.duration for piece in pieces):.3g} s without a "
         f"gap, and the waves' transits add up to {memory:.3g} s; record at least {_FEWEST_MEMORIES} times "
-        "that, or start at rest and say so with --start rest"
+        f"that, or {fix}"
     )
 
 

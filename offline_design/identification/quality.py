@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from offline_design.analysis.open_loop import idle_verdict
 from offline_design.identification.estimate import Estimate
 from offline_design.identification.misfit import stacked
 from offline_design.identification.preparation import noise_size
@@ -15,7 +16,8 @@ from offline_design.plant.response.magnus import Complex, Real
 
 HELD_BACK = 0.25
 _SYSTEMATIC = 0.05  # of y: an error that follows u and is larger than this is the model's
-_GOOD_FIT = 85.0
+_GOOD_FIT, LEAST_FIT = 85.0, 30.0
+_LATE = 0.9  # of y's energy, within the sum of the transit times from the end
 _WIDE, _TOO_WIDE = 0.1, 0.5  # half an interval, as a share of the parameter's size
 
 
@@ -52,7 +54,7 @@ def validated_fit(found: Estimate) -> Real:
     step = np.append(1, -told @ np.linalg.lstsq(table[:, 1:] @ told, table[:, 0])[0])
     triples = list(zip(remainders, misfit.spectra, used, strict=True))
     errors = [(np.tensordot(step, x, 1) / s.weight)[~mask[:, 0]] for x, s, mask in triples]
-    return fit_percent(errors, [s.Y[~mask[:, 0]] for _, s, mask in triples])
+    return np.maximum(fit_percent(errors, [s.Y[~mask[:, 0]] for _, s, mask in triples]), 0)
 
 
 def unexplained(found: Estimate) -> str | None:
@@ -96,8 +98,8 @@ def half_widths(found: Estimate) -> Real:
     return np.where(is_open, np.inf, widths)
 
 
-def doubts(found: Estimate) -> list[Doubt]:
-    """All that the user should know before trusting the values."""
+def doubts(found: Estimate, validated: Real) -> list[Doubt]:
+    """All that the user should know before trusting the values, which have this `validated_fit`."""
     family, free = found.misfit.family, list(found.free)
     names = np.array([family.name(place) for place in free])
     shares = half_widths(found) / np.maximum(np.abs(found.point / family.scale)[free], 1)
@@ -109,22 +111,57 @@ def doubts(found: Estimate) -> list[Doubt]:
             "measure one of them otherwise, and fit the rest"
         )
         result.append(Doubt("indistinguishable", tuple(names[group].tolist()), message))
+    if why := unexplained(found):
+        message = (
+            f"the model does not explain the data: {why}; start from another guess, fit more parameters "
+            "(gain shows a wrong sign or unit), or look for a disturbance or a part that the file lacks"
+        )
+        result.append(Doubt("unexplained", (), message))
     if poor := tuple(names[shares > _TOO_WIDE].tolist()):
         message = (
             f"the record is too poor to tell {' or '.join(poor)}; excite the plant harder, for longer or "
             "over a wider band, or fit what has more effect on y"
         )
         result.append(Doubt("poor_record", poor, message))
-    elif why := unexplained(found):
+    elif _runs_away(found):
         message = (
-            f"the model does not explain the data: {why}; fit more parameters, start from another guess, "
-            "or look for a disturbance or a part of the rig that the file lacks"
+            "the record is too poor: y runs away, so its last swings outweigh all else, and many plants have "
+            "such a mode; cut its end off, or excite the plant on top of a controller that holds it"
         )
-        result.append(Doubt("unexplained", (), message))
-    elif (fit := fit_percent(found.errors, [s.Y for s in found.misfit.spectra]).max()) < 30:
-        message = f"the record is too poor: the model accounts for {max(fit, 0):.0f} % of y; excite it harder"
         result.append(Doubt("poor_record", (), message))
+    elif not result and (why := _too_poor(found, validated)):
+        result.append(Doubt("poor_record", (), f"the record is too poor: {why}"))
     return result
+
+
+def _runs_away(found: Estimate) -> bool:
+    """Whether nearly all of y is so late that an unstable plant's free last state accounts for it."""
+    family, late, whole = found.misfit.family, 0.0, 0.0
+    memory = max(family.plant(each).transit_times.sum() for each in (family.guess, found.trial.point))
+    for piece in (s.piece for s in found.misfit.spectra):
+        energy = (piece.y - np.median(piece.y, axis=0)) ** 2
+        late, whole = late + energy[piece.t > piece.t[-1] - memory].sum(axis=0), whole + energy.sum(axis=0)
+    if not np.all(late > _LATE * whole):
+        return False
+    fitted = family.spec.with_(parameters=family.parameters(found.trial.point), uncertainty=None)
+    return idle_verdict(fitted).verdict != "stable"
+
+
+def _too_poor(found: Estimate, validated: Real) -> str | None:
+    """Why narrow intervals are not to be trusted although the model fits, if so."""
+    family, spectra = found.misfit.family, found.misfit.spectra
+    if (fit := fit_percent(found.errors, [s.Y for s in spectra]).max()) < LEAST_FIT:
+        return f"the model accounts for {max(fit, 0):.0f} % of y; excite it harder"
+    if found.rival is not None:
+        values = ", ".join(f"{family.name(k)} = {found.rival[k]:.4g}" for k in found.free)
+        return f"it is fitted as well by {values}; excite the plant over a wider band, with a longer period"
+    if validated.max() < LEAST_FIT:
+        return "the data that was held back does not confirm the fit; excite the plant over a wider band"
+    # The states at a piece's ends are free, and could explain all of a piece that the waves outlast.
+    memory = float(family.plant(found.trial.point).transit_times.sum())
+    if all(s.piece.recorded < (1 if s.piece.resting else 2) * memory for s in spectra):
+        return f"it is too short for the fitted plant, whose transits add up to {memory:.3g} s; record longer"
+    return None
 
 
 def _confused(found: Estimate, shares: Real) -> list[list[int]]:

@@ -79,6 +79,11 @@ class Piece:
     def duration(self) -> float:
         return len(self.t) * self.period
 
+    @property
+    def recorded(self) -> float:
+        """The seconds of it that are from the record."""
+        return (len(self.t) - self.resting) * self.period
+
     def after_rest(self, seconds: float, quiet: float) -> "Piece":
         """The piece after so many `seconds` at the level that y has for the first `quiet` seconds."""
         count = int(seconds / self.period) + 1

@@ -1,18 +1,16 @@
-"""Writing a plant file again with fitted values, and with its comments and layout as they were."""
+"""The text of a plant file with fitted values, and with its comments and layout as they were."""
 
 import math
-import os
-from collections.abc import Collection, Iterator, Mapping, MutableMapping, MutableSequence
-from pathlib import Path
+from collections.abc import Collection, Mapping, MutableSequence
 from typing import Any, NamedTuple
 
 import tomlkit
+from tomlkit.items import InlineTable, Table, Whitespace
 
 from offline_design.plantfile.document import plain_toml
 from offline_design.plantfile.reading import loads
 from offline_design.plantfile.spec import Spec
 from runtime.errors import InputError
-from runtime.files.output import check_output, replacing
 
 SPEED = "wave_speed"
 
@@ -38,7 +36,7 @@ def with_speed_factor(spec: Spec) -> Spec:
     """The same plant, with a new parameter `wave_speed = 1` that multiplies all of Lambda."""
     document: Any = tomlkit.parse(plain_toml(spec.text))
     parameters = _section(document, "parameters")
-    parameters[SPEED] = tomlkit.item(1.0).comment("a factor on all of Lambda")
+    _put(parameters, SPEED, tomlkit.item(1.0).comment("a factor on all of Lambda"))
     plant = document["plant"]
     for line in plant["segments"].values() if "segments" in plant else [plant]:
         _multiply(line, "Lambda", parameters)
@@ -55,40 +53,44 @@ def fitted_text(text: str, fitted: Mapping[str, Interval], reserved: Collection[
     for name, interval in fitted.items():
         value, low, high = interval.rounded()
         if name == SPEED or name not in reserved:
-            document["parameters"][name] = _number(value)
+            _replace_value(document["parameters"], name, value)
         if name not in reserved:
             if "parameters" not in uncertainty:
-                uncertainty["parameters"] = tomlkit.inline_table()
-            uncertainty["parameters"][name] = [_number(low), _number(high)]
+                _put(uncertainty, "parameters", tomlkit.inline_table())
+            _put(uncertainty["parameters"], name, [_number(low), _number(high)])
         elif name == SPEED:
-            uncertainty[name] = float(f"{min(max(high - value, value - low) / value, 0.9):.2g}")
+            _put(uncertainty, name, float(f"{min(max(high - value, value - low) / value, 0.9):.2g}"))
         elif name == "gain":
-            uncertainty[name] = [min(max(low, 0.01), 1), max(high, 1)]
+            if not 0.01 <= low <= high <= 100:
+                raise InputError(
+                    f"there is no fitted plant: a gain of {value:g} is no uncertainty about 1; correct the "
+                    "sign or the unit in the record or in the equations, and fit again"
+                )
+            _put(uncertainty, name, [min(low, 1), max(high, 1)])
         else:
-            uncertainty[name] = max(high, 0)
+            _put(uncertainty, name, max(high, 0))
     return tomlkit.dumps(document)
 
 
-def check_destination(path: Path, force: bool, kept: Collection[Path] = ()) -> None:
-    """Refuse to replace a file without `force`, and even with it a log, a compensator or one of `kept`."""
-    check_output(path, plant_file=True)
-    if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises for a name that is too long.)
-        if any(each.exists() and path.samefile(each) for each in kept):
-            raise InputError(f"{path}: is an input of this command; give the output another name")
-        if not force:
-            raise InputError(f"{path}: exists; give the output another name, or pass --force to replace it")
+def _replace_value(parameters: Any, name: str, value: float) -> None:
+    """An expression is the user's own work, so it stays in the line's comment."""
+    old = parameters[name]
+    parameters[name] = _number(value)
+    if isinstance(old, str) and not isinstance(parameters, InlineTable):
+        trivia, was = parameters[name].trivia, f"was {' '.join(old.split())}"
+        trivia.comment = f"{trivia.comment}; {was}" if trivia.comment else f"# {was}"
+        trivia.comment_ws = trivia.comment_ws or " "
 
 
-def write_plant_file(path: Path, text: str, origin: Spec, force: bool) -> None:
-    """Write `text`, which was made from the file of `origin`, so that it still finds that file's tables."""
-    check_destination(path, force)
-    document, folder = tomlkit.parse(text), Path(origin.source).parent
-    moved = folder.resolve() != path.resolve().parent
-    for entry, key in _file_names(document) if moved else ():
-        if not Path(entry[key]).is_absolute() and (table := folder / entry[key]).is_file():
-            entry[key] = Path(os.path.relpath(table.resolve(), path.resolve().parent)).as_posix()
-    with replacing(path, plant_file=force) as scratch:
-        scratch.write_text(tomlkit.dumps(document), "utf-8")
+def _put(table: Any, key: str, value: Any) -> None:
+    """A new key goes above the blank line and the comments that lead to the next section."""
+    body = table.value.body if isinstance(table, Table) and key not in table else []
+    last = max((k for k, (name, _) in enumerate(body) if name), default=-1)
+    blank = next((k for k in range(last + 1, len(body)) if isinstance(body[k][1], Whitespace)), len(body))
+    below = body[blank:]
+    del body[blank:]
+    table[key] = value
+    body += below
 
 
 def _section(document: Any, name: str) -> Any:
@@ -112,17 +114,8 @@ def _multiply(holder: Any, key: str | int, parameters: Any) -> None:
             _multiply(entry, k, parameters)
     elif isinstance(entry, Mapping):  # a table or pieces, which an expression can use only by name
         name = next(name for k in range(1, 10_000) if (name := f"Lambda_{k}") not in parameters)
-        parameters[name] = tomlkit.inline_table()
+        _put(parameters, name, tomlkit.inline_table())
         parameters[name].update(entry.unwrap())  # type: ignore[attr-defined]
         holder[key] = f"{SPEED}*{name}"
     elif entry != 0:
         holder[key] = f"{SPEED}*({entry})"
-
-
-def _file_names(node: Any) -> Iterator[tuple[MutableMapping[str, Any], str]]:
-    """Each entry that names a file, and the key under which it does."""
-    if isinstance(node, MutableMapping):
-        yield from ((node, key) for key in ("table", "file") if isinstance(node.get(key), str))
-        node = list(node.values())
-    for child in node if isinstance(node, list) else ():
-        yield from _file_names(child)

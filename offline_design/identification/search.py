@@ -7,7 +7,7 @@ import numpy as np
 
 from offline_design import progress
 from offline_design.errors import PlantError
-from offline_design.identification.family import Family
+from offline_design.identification.family import GAIN, Family
 from offline_design.identification.misfit import Misfit, Trial
 from offline_design.identification.spectrum import Spectrum, input_power
 from offline_design.plant.response.magnus import Real
@@ -16,16 +16,17 @@ REACH = 2.0  # the transit times are scanned from the guess over this to the gue
 _FIRST_CYCLES = 2  # in a round trip, at the top of the first band
 _FIRST_BINS, _MOST_BINS = 30, 400
 _CANDIDATES = 3
+_CLOSE = 2.0  # times the best cost, for a point that may yet prove as good
 
 
-def search(family: Family, spectra: Sequence[Spectrum], free: Sequence[int]) -> Real:
-    """A point near the best one. Only the places in `free` differ from the guess."""
+def search(family: Family, spectra: Sequence[Spectrum], free: Sequence[int]) -> list[Real]:
+    """A point near the best one, then any close rivals. Only the places in `free` differ from the guess."""
     plant, top = family.spec.plant, max(each.hz[-1] for each in spectra)
     longest = max(each.piece.duration for each in spectra)
     hz = min(max(_FIRST_CYCLES / plant.round_trip, _FIRST_BINS / longest, 2 * excited(spectra, 0.05)), top)
     span = REACH * plant.transit_times.sum() + (family.delay in free) * family.scale[family.delay]
     misfit = _band(family, spectra, hz, span)
-    trials = [misfit.at(family.guess)]
+    trials = [_with_best_gain(misfit, family.guess)]
     for place in free:
         progress.report(f"scanning {family.name(place)}")
         trials = _scan(misfit, trials[0].point, place, hz, family.delay in free) or trials
@@ -33,7 +34,7 @@ def search(family: Family, spectra: Sequence[Spectrum], free: Sequence[int]) -> 
         progress.report(f"fitting up to {hz:.3g} Hz")
         trials = _promising([misfit.descend(trial, free, 0.05, 8) for trial in trials], family)
         if hz >= top:
-            return trials[0].point
+            return [each.point for each in trials if not each.cost > _CLOSE * trials[0].cost]
         hz = min(4 * hz, top)
         misfit = _band(family, spectra, hz, span)
         trials = [misfit.at(trial.point) for trial in trials]
@@ -51,6 +52,19 @@ def _band(family: Family, spectra: Sequence[Spectrum], hz: float, span: float) -
     return Misfit(family, [each.up_to(hz).thinned(_MOST_BINS) for each in spectra], span, broad=True)
 
 
+def _with_best_gain(misfit: Misfit, point: Real) -> Trial:
+    """The error is linear in a free gain, so even a wrong sign or unit needs no search."""
+    trial, family = misfit.at(point), misfit.family
+    if GAIN not in family.reserved or trial.cost == np.inf:
+        return trial
+    is_gain = np.arange(len(point)) == family.names.index(GAIN)
+    bare = misfit.at(np.where(is_gain, 0, point)).errors
+    effect = bare - trial.errors
+    if not (along := bare @ effect):
+        return trial
+    return misfit.at(np.where(is_gain, point * along / (effect @ effect), point))
+
+
 def _scan(misfit: Misfit, point: Real, place: int, hz: float, with_delay: bool) -> list[Trial]:
     """The lowest minima along one parameter, best first; none if it has no say in when waves arrive."""
     family = misfit.family
@@ -64,10 +78,11 @@ def _scan(misfit: Misfit, point: Real, place: int, hz: float, with_delay: bool) 
     points = np.tile(point, (len(factors), len(delays), 1))
     points[:, :, place] *= factors[:, None]
     points[:, :, family.delay] = delays
-    trials = [min(map(misfit.at, row), key=lambda trial: trial.cost) for row in points]
+    trials = [min((_with_best_gain(misfit, x) for x in row), key=lambda trial: trial.cost) for row in points]
     costs = np.array([np.inf, *(trial.cost for trial in trials), np.inf])
     dips = np.flatnonzero((costs[1:-1] <= costs[:-2]) & (costs[1:-1] < costs[2:]))
-    return _promising([trials[k] for k in dips], family)
+    # The grid misses the bottom of a dip by up to half a radian, which costs a share of the usual error.
+    return _promising([trials[k] for k in dips], family, 0.15 * float(np.median(costs[1:-1])))
 
 
 def _power_in_transit(family: Family, point: Real, place: int) -> float:
@@ -82,11 +97,11 @@ def _power_in_transit(family: Family, point: Real, place: int) -> float:
     return float(max(powers * np.minimum(10 * before[: len(powers)] / before.sum(), 1), key=abs))
 
 
-def _promising(trials: Sequence[Trial], family: Family) -> list[Trial]:
+def _promising(trials: Sequence[Trial], family: Family, slack: float = 0.0) -> list[Trial]:
     """The best few that differ, but for those that are far worse than the first."""
     kept: list[Trial] = []
     for trial in sorted(trials, key=lambda trial: trial.cost):
         is_new = all(np.abs((trial.point - other.point) / family.scale).max() > 0.02 for other in kept)
-        if not kept or (is_new and trial.cost < 3 * kept[0].cost):
+        if not kept or (is_new and trial.cost < 3 * kept[0].cost + slack):
             kept.append(trial)
     return kept[:_CANDIDATES]

@@ -8,7 +8,9 @@ import pytest
 
 import pdeloop
 from hil.commands.results.identify import command
+from pdeloop.scenarios import Noise
 from pdeloop.testing import assert_settles
+from tests.support.excited import LINE
 
 PAGE = (Path(__file__).parents[2] / "docs/tutorial/walkthrough.md").read_text()
 
@@ -36,3 +38,13 @@ def test_the_guessed_design_fails_and_the_fitted_one_holds(tmp_path, capsys):
     result = pdeloop.run(fitted, log=log, **options)
     assert result.summary["ok"] and result.log.header["verdict"]["verdict"] == "stable"
     assert_settles(result.log, "inflow", within=2e-5, after=5)
+
+
+def test_the_export_of_a_closed_loop_fits_as_its_log_does(tmp_path):
+    plant = pdeloop.loads(LINE.text + "[controller]\nD = [[-0.5]]\n")
+    options = {"excitation": pdeloop.Excitation("prbs", 1), "scenario": [Noise(std=[0.02])], "duration": 12}
+    pdeloop.run(plant, log=tmp_path / "log", clock="lockstep", thread=True, **options)
+    pdeloop.export_log(tmp_path / "log", tmp_path / "log.csv")
+    logged, exported = (pdeloop.identify(plant, tmp_path / name, "echo") for name in ("log", "log.csv"))
+    assert exported.stretches[0].instruments
+    assert exported.parameters["echo"] == pytest.approx(logged.parameters["echo"], rel=1e-6)

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from hil.commands import _columns, _shared
+from runtime.errors import InputError
 
 if TYPE_CHECKING:
     from offline_design.identification.fitting import Identification
+    from offline_design.plantfile.sections.uncertainty import UncertaintySection
 
 
 def command(
@@ -36,7 +38,7 @@ def command(
     """Fit a plant file's parameters to records of u and y."""
     from hil.logs.identifying import identify
     from hil.targets import Target
-    from offline_design.identification.rewriting import check_destination
+    from offline_design.identification.saving import check_destination
     from runtime.files.output import refuse_input
 
     source = Target(target)
@@ -45,23 +47,39 @@ def command(
         check_destination(output, force, [*records, *source.files[1:]])
     options: dict[str, Any] = {"start": start, "time": time, "delimiter": delimiter, "decimal": decimal}
     found = identify(source, records, fit, y=y or (), u=u or (), **options)
-    written = output if found.is_determined else None
-    if written:
-        found.write(written, force=force)
+    refusal = _write(found, output, force) if output and found.is_determined else None
+    written = output if found.is_determined and not refusal else None
     if plot:
         found.save_plot(plot)
     lines = [*_parameters(found), *_evidence(found)]
     lines += [f"Doubt: {doubt.message}." for doubt in found.doubts]
     if output:
-        lines.append(f"Wrote {output}." if written else f"{output} was not written.")
-    if written and (
-        replaced := [name for name in found.parameters if name in source.spec.uncertainty.parameters]
-    ):
+        why = f": {refusal}" if refusal else ""
+        lines.append(f"Wrote {output}." if written else f"{output} was not written{why}.")
+    if written and (replaced := _replaced(source.spec.uncertainty, found)):
         lines.append(
             f"The interval replaces your range for {', '.join(replaced)} under [uncertainty]. "
             "Widen it again if the value changes in use."
         )
-    _shared.finish(found.as_dict() | {"output": written, "plot": plot}, "\n".join(lines), as_json, found.ok)
+    ok = found.ok and not refusal
+    result = found.as_dict() | {"ok": ok, "output": written, "plot": plot, "not_written": refusal}
+    _shared.finish(result, "\n".join(lines), as_json, ok)
+
+
+def _write(found: "Identification", output: Path, force: bool) -> str | None:
+    """Why the file cannot be written, if so. The values are still worth printing then."""
+    try:
+        found.write(output, force=force)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _replaced(given: "UncertaintySection", found: "Identification") -> list[str]:
+    """The fitted names for which the user had given another range."""
+    written = found.spec.uncertainty
+    own = {key for key in given.model_fields_set if getattr(given, key) != getattr(written, key)}
+    return [name for name in found.parameters if name in given.parameters or name in own]
 
 
 def _parameters(found: "Identification") -> list[str]:

@@ -9,31 +9,14 @@ import pdeloop
 from hil.logs.records import of_simulation
 from pdeloop import InputError, Record, identify
 from pdeloop.scenarios import Bias, Disturbance, Dropout, Lag
-from tests.support.excited import excited
+from tests.support.excited import LINE, excited
 
-LINE = pdeloop.loads("""
-[parameters]
-c = 2.0
-echo = 0.6
-lag = 0.3
-size = 1.0
-unused = 1.0
-[signals]
-w = ["forth", "back"]
-xi = ["mass"]
-u = ["push"]
-[plant]
-length = "size"
-Lambda = ["-c", "c"]
-boundary = ["forth(0) = push + echo*back(0)", "back(length) = -mass"]
-ode = ["lag*mass' = forth(length) - mass"]
-sensor = ["mass"]
-[loop]
-rate_hz = 50
-[emulator]
-x0 = ["sin(pi*z)", 0]
-xi0 = [0.5]
-""")
+PIPE = pdeloop.loads(
+    '[parameters]\nv = 1.3\nlag = 2\n[signals]\nw = ["T"]\nxi = ["m"]\nu = ["inlet"]\n[plant]\nlength = 10\n'
+    'Lambda = ["-v"]\nboundary = ["T(0) = inlet"]\node = ["lag*m\' = T(length) - m"]\nsensor = ["m"]\n'
+)
+# A parameter of this name spares the search for a delay, which follows any large error.
+PROMPT = pdeloop.loads(LINE.text.replace("unused", "delay_s"))
 
 
 def guess(**parameters):
@@ -64,28 +47,24 @@ def test_offsets_lost_samples_and_a_gap_do_no_harm():
 
 @pytest.mark.parametrize("delay", [0.03, 0.4])
 def test_a_delay_that_was_not_asked_for_is_found(delay):
-    found = identify(guess(c=2.6), excited(LINE, delay=delay), "c")
+    found = identify(guess(c=2.6).with_(uncertainty={"delay_s": 0.1}), excited(LINE, delay=delay), "c")
     assert holds(found, c=2, delay_s=delay)
-    assert found.spec.uncertainty.delay_s == pytest.approx(delay, abs=0.005)
+    assert found.spec.uncertainty.delay_s == pytest.approx(max(delay, 0.1), abs=0.005)
 
 
 def test_jumps_that_reach_the_sensor_are_timed_within_a_tick():
-    spec = pdeloop.Target("transmission_line").spec
-    found = identify(spec.with_(parameters={"L": 0.5e-3}), excited(spec), "L")
-    assert found.ok and found.parameters["L"].value == pytest.approx(1e-3, rel=3e-4)
+    spec = pdeloop.Target("transmission_line").spec.with_(parameters={"L": 1.6e-3})
+    found = identify(spec.with_(parameters={"L": 0.8e-3}), excited(spec), "L")
+    _, low, high = found.parameters["L"]
+    assert found.ok and 0.9997 * 1.6e-3 < low < 1.6e-3 < high < 1.0003 * 1.6e-3
 
 
 def test_one_uneven_transient_of_a_closed_form():
-    pipe = pdeloop.loads(
-        '[parameters]\nv = 1.3\nlag = 2\n[signals]\nw = ["T"]\nxi = ["m"]\nu = ["inlet"]\n'
-        "[plant]\nlength = 10\n"
-        'Lambda = ["-v"]\nboundary = ["T(0) = inlet"]\node = ["lag*m\' = T(length) - m"]\nsensor = ["m"]\n'
-    )
     random = np.random.default_rng(0)
     t = np.append(0, np.cumsum(random.uniform(0.2, 0.4, 200)))
     late = np.maximum(t - 10, 0)
     y = 1 - (4 * np.exp(-late / 4) - np.exp(-late)) / 3 + 0.002 * random.normal(size=len(t))
-    found = identify(pipe, Record(t, 20 + y, 21 - np.exp(-t), held=False), "v,lag")
+    found = identify(PIPE, Record(t, 20 + y, 21 - np.exp(-t), held=False), "v,lag")
     assert found.ok and found.stretches[0].start == "rest"
     assert [each.value for each in found.parameters.values()] == pytest.approx([1, 4], rel=0.01)
 
@@ -96,7 +75,7 @@ def test_instruments_keep_a_disturbed_closed_loop_unbiased_and_honest():
     records = [
         of_simulation(excited(LINE, compensator, seed, faults=faults, duration=40)) for seed in range(12)
     ]
-    value, low, high = np.array([identify(LINE, each, "echo").parameters["echo"] for each in records]).T
+    value, low, high = np.array([identify(PROMPT, each, "echo").parameters["echo"] for each in records]).T
     assert ((low < 0.6) & (high > 0.6)).sum() >= 10
     assert 0.5 < np.mean(high - low) / (2 * 1.96 * value.std(ddof=1)) < 2
     assert abs(value.mean() - 0.6) < 3 * value.std(ddof=1) / np.sqrt(len(value))
@@ -127,7 +106,54 @@ def test_doubts_are_named(names, options, kind, named):
             _ = found.spec
 
 
+@pytest.mark.parametrize(("harmonics", "why"), [(8, "fitted as well by v = "), (1, "over a wider band")])
+def test_an_input_that_repeats_within_the_transit_leaves_the_speed_open(harmonics, why):
+    t, s = np.arange(500) / 5, 2j * np.pi * np.arange(1, harmonics + 1) / 5
+    waves = np.exp(np.outer(t, s) + 1j * np.arange(harmonics) ** 2)
+    y = (waves @ (np.exp(-10 * s) / (1 + 2 * s))).imag + np.random.default_rng(0).normal(0, 0.005, len(t))
+    (doubt,) = identify(PIPE, Record(t, y, waves.sum(axis=1).imag, held=False), "v").doubts
+    assert doubt.kind == "poor_record" and why in doubt.message
+
+
+def test_a_plant_that_runs_away_is_not_fitted_with_confidence():
+    spec = guess(echo=20, lag=0.05)
+    record = pdeloop.simulate(spec, None, 6, excitation=pdeloop.Excitation("prbs", 1), snapshots=0)
+    found = identify(spec, record, "c")
+    assert not found.is_determined and "y runs away" in found.doubts[-1].message
+
+
+def test_a_wrong_sign_and_unit_are_found_as_the_gain_but_make_no_file():
+    record = of_simulation(excited(LINE))
+    found = identify(guess(c=2.6), replace(record, u=record.u / -1000), "c,gain")
+    assert holds(found, c=2, gain=-1000)
+    with pytest.raises(InputError, match=r"a gain of -\d+.* correct the sign or the unit"):
+        _ = found.spec
+
+
+def test_a_model_that_explains_nothing_makes_no_file():
+    record = of_simulation(excited(LINE))
+    found = identify(PROMPT, replace(record, u=-record.u), "lag")
+    assert found.doubts[0].kind == "unexplained" and not found.is_determined
+
+
+def test_a_short_simulation_starts_from_the_rest_before_its_first_command():
+    rested = LINE.with_(emulator={"x0": None, "xi0": None})
+    found = identify(guess(c=2.2), excited(rested, duration=3, noise=0.01), "c")
+    assert holds(found, c=2) and found.stretches[0].start == "rest"
+
+
+def test_a_range_that_the_fit_would_make_idle_is_named():
+    text = LINE.text.replace("c = 2.0", 'G = 4\nc = "sqrt(G)"') + "[uncertainty]\nparameters.G = [3, 5]\n"
+    with pytest.raises(InputError, match=r"there is no fitted plant.*parameters\.G"):
+        _ = identify(pdeloop.loads(text), excited(LINE), "c").spec
+
+
 T = np.arange(500) / 50
+
+
+def test_a_record_counts_once():
+    with pytest.raises(InputError, match="b: has the same rows as a"):
+        identify(LINE, [Record(T, T, T, name=name) for name in "ab"], "c")
 
 
 @pytest.mark.parametrize(

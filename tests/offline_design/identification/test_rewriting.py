@@ -4,7 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pdeloop
-from offline_design.identification.rewriting import Interval, fitted_text, write_plant_file
+from offline_design.identification.rewriting import Interval, fitted_text
+from offline_design.identification.saving import write_plant_file
 from tests.support.excited import with_speed
 
 TEXT = """# My rig.
@@ -60,6 +61,32 @@ def test_a_file_in_another_folder_finds_its_tables_and_nothing_is_replaced_unask
     with pytest.raises(pdeloop.InputError, match="--force"):
         write_plant_file(tmp_path / "rig.toml", "", spec, force=False)
     assert (tmp_path / "rig.toml").read_text("utf-8") == TEXT
+
+
+def test_an_expression_stays_as_a_comment_and_the_next_section_keeps_its_own():
+    text = '[parameters]\nc = "sqrt(4)" # m/s\n[uncertainty]\ngain = 0.1\n\n# The loop\n[loop]\n'
+    assert fitted_text(text, {"c": Interval(2.5, 2.4, 2.6)}, ()) == (
+        "[parameters]\nc = 2.5 # m/s; was sqrt(4)\n[uncertainty]\ngain = 0.1\nparameters = {c = [2.4, 2.6]}\n"
+        "\n# The loop\n[loop]\n"
+    )
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "shift_jis", "utf-8-sig", "utf-16"])
+def test_the_file_keeps_its_encoding_and_line_ends(tmp_path, encoding):
+    comment = "\u901f\u5ea6\u3002" if encoding == "shift_jis" else "\u0403\u0452 \u0446"
+    text = f"# {comment}\n[parameters]\nc = 2 # {comment}\n{NETWORK}".replace("\n", "\r\n")
+    (path := tmp_path / "rig.toml").write_bytes(text.encode(encoding))
+    spec = pdeloop.load(path)
+    write_plant_file(path, spec.text.replace("c = 2", "c = 3"), spec, force=True)
+    assert path.read_bytes() == text.replace("c = 2", "c = 3").encode(encoding)
+
+
+def test_no_file_is_written_that_would_read_another_table_or_replace_its_own(spec, tmp_path):
+    with pytest.raises(pdeloop.InputError, match="is an input"):
+        write_plant_file(tmp_path / "speed.csv", "", spec, force=True)
+    (tmp_path / "speed.csv").write_text("z,v\n0,-1\n1,-3\n")
+    with pytest.raises(pdeloop.InputError, match=r"the table that was fitted with is not in .*speed\.csv"):
+        write_plant_file(tmp_path / "fitted.toml", "", spec, force=False)
 
 
 @settings(derandomize=True, max_examples=100, deadline=None)
