@@ -4,7 +4,7 @@ The records are from the independent emulator, with sensor noise of 5 % of y's r
 Each has the default length, or is made longer until the interval is within the target.
 """
 
-import sys
+import argparse
 
 import numpy as np
 
@@ -55,6 +55,12 @@ def coverage(name: str = "top_drive") -> None:
         )
 
 
-if __name__ == "__main__":
-    for name in sys.argv[1:] or [*examples(), "coverage"]:
+def main() -> None:
+    parser, known = argparse.ArgumentParser(description=__doc__), [*examples(), "coverage"]
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(known)}; by default all")
+    for name in parser.parse_args().names or known:
         coverage() if name == "coverage" else accuracy(name)
+
+
+if __name__ == "__main__":
+    main()
