@@ -14,6 +14,7 @@ from runtime.compensator.kernels._stepper cimport MAX_CHANNELS, Schedule, Steppe
 import numpy as np
 
 from firmware_bridge.wire.link import make_terms
+from runtime.compensator.forgetting import has_observer
 
 cdef enum:
     KEPT = 8192  # commands: more than the longest latency and a full queue of the link together
@@ -42,7 +43,7 @@ cdef class VirtualLoop:
     cdef int64_t in_a_row, max_missed, max_in_a_row, watchdog_ticks
     cdef int64_t overdue  # ticks since the command that the plant side holds was due
     cdef bint starved  # the plant side's watchdog has fired, which the loop learns from the next sample
-    cdef bint u_unfit
+    cdef bint u_unfit, observes
     cdef double u_safe[MAX_CHANNELS]
     cdef int64_t stride, held
     cdef int n_y, n_u, n_r, latency, sample_bytes, command_bytes
@@ -64,6 +65,7 @@ cdef class VirtualLoop:
         if compensator:
             self.stepper, self.schedule = compensator.stepper, compensator.ramped_schedule
             self.n_r, self.latency, self.rate_hz = self.stepper.n_r, self.stepper.latency, compensator.rate_hz
+            self.observes = has_observer(compensator)
             self.limits = np.array([limits.u_min, limits.u_max, np.divide(limits.u_rate_max, self.rate_hz)])
             terms = make_terms(self.n_y, self.n_u, self.rate_hz, self.latency, "lockstep", limits.watchdog_s)
             self.watchdog_ticks = terms.watchdog_ticks
@@ -203,7 +205,17 @@ cdef class VirtualLoop:
         cdef double* known = self.rig.reported
         if (y == NULL or not self.latency) and self.tick >= self.latency:
             known = &self.commands[(self.tick - self.latency) % KEPT, 0]
-        self.stepper.advance(y, r, known, self.u)
+        self.advance_law(y, r, known)
+
+    cdef void advance_law(self, const double* y, const double* r, const double* applied) noexcept nogil:
+        """As in the loop, anti-windup is not shown the excitation."""
+        cdef double commanded[MAX_CHANNELS]
+        cdef int i
+        memcpy(commanded, self.u, self.n_u * sizeof(double))
+        if self.excitation is not None and not self.observes:
+            for i in range(self.n_u):
+                commanded[i] -= self.excitation[self.tick % self.excitation.shape[0], i]
+        self.stepper.advance(y, r, applied, commanded)
 
     cdef void take_due(self) noexcept nogil:
         if self.arrivals[self.tick % KEPT] > self.held:

@@ -10,6 +10,7 @@ from offline_design.identification.family import Family
 from offline_design.identification.misfit import Misfit, Terms, Trial, stacked
 from offline_design.identification.spectrum import Spectrum, transform
 from offline_design.plant.response.magnus import Complex, Real
+from runtime.compensator.forgetting import has_observer
 from runtime.errors import InputError
 
 _MOST_BINS = 1500  # of each spectrum, until the last steps
@@ -224,6 +225,7 @@ def _driven(spectrum: Spectrum, P: Complex) -> Complex:
     z = np.exp(spectrum.s / compensator.rate_hz)
     (H_y, H_u), late = compensator.open_response(z), (z**-compensator.latency_ticks)[:, None, None]
     loop = np.eye(compensator.n_u) - H_u - H_y @ P * late
-    return np.asarray(late * np.linalg.solve(loop, transform(piece.excitation, spectrum.bins)[..., None]))[
-        ..., 0
-    ]
+    added = transform(piece.excitation, spectrum.bins)[..., None]
+    if not has_observer(compensator):  # its anti-windup is not shown the excitation
+        added = added - compensator.form.response(z)[:, : compensator.n_u, compensator.n_y :] @ added
+    return np.asarray(late * np.linalg.solve(loop, added))[..., 0]

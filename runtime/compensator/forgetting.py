@@ -31,10 +31,15 @@ def winds_up(compensator: Compensator) -> bool:
     return _wind_up[compensator]
 
 
+def has_observer(compensator: Compensator) -> bool:
+    """Whether it has a model of the plant. If not, it takes the commanded u only for its anti-windup."""
+    return not isinstance(compensator.form, StateSpace) or bool(compensator.form.C_y.any())
+
+
 def _is_a_lag(compensator: Compensator) -> bool:
     """A lead is better left running, since from rest it would see y as a step. So is an observer."""
     form = compensator.form
-    if not isinstance(form, StateSpace) or form.C_y.any():
+    if not isinstance(form, StateSpace) or has_observer(compensator):
         return False
     immediate = np.hstack([form.D_e, form.D_r])
     settled = np.linalg.solve(np.eye(form.n_states) - form.A, np.hstack([form.B_e, form.B_r]))

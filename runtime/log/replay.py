@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from runtime.compensator import Compensator
-from runtime.compensator.forgetting import winds_up
+from runtime.compensator.forgetting import has_observer, winds_up
 from runtime.errors import InputError
-from runtime.log.excitation import logged_excitation
+from runtime.log.excitation import Signal, logged_excitation
 from runtime.log.layout import Flag, Records
 from runtime.log.limiter import Limiter, was_armed
 from runtime.log.reader import ROTATED_AS, Log, LogFile
@@ -28,7 +28,9 @@ def feed(
 ) -> NDArray[np.float64]:
     """Advance `compensator` over `records` as the loop did. Returns its demand at each tick, plus `added`."""
     demand = np.array(records["demand"], float)
-    resting = ~was_armed(records)
+    resting, commanded = ~was_armed(records), records["u"]
+    if added is not None and not has_observer(compensator):  # anti-windup would integrate the excitation
+        commanded = np.where(resting[:, None], commanded, commanded - added)
     if resting.any() and not winds_up(compensator):
         resting[:] = False
     cleared = resting | (records["flags"] & int(Flag.CLEARED) != 0)
@@ -44,7 +46,7 @@ def feed(
             reference=piece["reference"] if compensator.n_r else None,
             lost=piece["flags"] & int(Flag.LOST),
             applied=piece["applied"],
-            commanded=piece["u"],
+            commanded=commanded[start:stop],
         )
         if added is not None:
             demand[start:stop] += added[start:stop]
@@ -92,7 +94,7 @@ def replay(
                 expected = int(log.tick[-1]) + 1
             if swap is not None:
                 running, start = file.compensator(swap["compensator"]), stop
-                expected, whole = swap["tick"], _warm(running, files, swap)
+                expected, whole = swap["tick"], _warm(running, files, swap, excitation)
 
 
 def _check_one_run(files: list[LogFile]) -> None:
@@ -121,10 +123,12 @@ def _fitted(compensator: Compensator, file: LogFile) -> Compensator:
     return compensator.copy()
 
 
-def _warm(compensator: Compensator, files: list[LogFile], swap: dict[str, Any]) -> bool:
+def _warm(
+    compensator: Compensator, files: list[LogFile], swap: dict[str, Any], excitation: Signal | None
+) -> bool:
     """Warm it as the loop did. Returns whether all the ticks for that were there."""
     fed = 0
     for file in files:
         records = file.read(file.position(swap["warmed_from"]), file.position(swap["tick"])).records
-        fed += len(feed(compensator, records))
+        fed += len(feed(compensator, records, excitation.at(records["tick"]) if excitation else None))
     return bool(fed == swap["tick"] - swap["warmed_from"])

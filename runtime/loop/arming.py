@@ -13,6 +13,7 @@ from runtime.compensator import Compensator
 from runtime.compensator.forgetting import memory_ticks, winds_up
 from runtime.compensator.limits import Limits
 from runtime.errors import InputError
+from runtime.log.excitation import Signal
 from runtime.log.replay import feed
 from runtime.loop import margins
 from runtime.loop.engine._ring import Ring
@@ -183,12 +184,12 @@ def check_fit(running: Compensator, incoming: Compensator, settings: Settings) -
             )
 
 
-def warm(incoming: Compensator, ring: Ring, armed: bool) -> tuple[int, int]:
+def warm(incoming: Compensator, ring: Ring, armed: bool, excitation: Signal | None = None) -> tuple[int, int]:
     """Feed `incoming` the ticks in the ring, and those that pass meanwhile. Returns the range that it had."""
     first, records = ring.read(0)
     level, kept = first, len(records)
     for _ in range(WARMING_ROUNDS):
-        demand = feed(incoming, records)
+        demand = feed(incoming, records, excitation.at(records["tick"]) if excitation else None)
         if not np.isfinite(demand[-1:]).all():
             raise InputError(f"{incoming.name}: diverges on the recent ticks; see `pdeloop analyse`")
         level += len(records)

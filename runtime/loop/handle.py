@@ -64,7 +64,8 @@ class Loop:
         self.swaps = 0
         self.link = link
         limits = settings.limits_of(c)
-        excitation = Signal(settings.excitation, c.rate_hz, c.n_u).table if settings.excitation else None
+        self._excitation = Signal(settings.excitation, c.rate_hz, c.n_u) if settings.excitation else None
+        excitation = self._excitation.table if self._excitation else None
         self._tolerates = tolerates
         self.peer, self.measured = arming.handshake(link, c, settings, limits, tolerates)
         self.limits = limits.within(self.peer.u_min, self.peer.u_max)
@@ -222,7 +223,8 @@ class Loop:
             self._await_service()
             waiting, number = self._recorder.incoming if self._recorder else {}, self._mailbox.posted
             stored = incoming.to_bytes()
-            warmed = arming.warm(incoming, self._telemetry.records, self.status()["state"] == "armed")
+            armed = self.status()["state"] == "armed"
+            warmed = arming.warm(incoming, self._telemetry.records, armed, self._excitation)
             waiting[number] = stored
             if not self._request(RequestKind.SWAP_STEPPER, (), incoming, *warmed):
                 del waiting[number]

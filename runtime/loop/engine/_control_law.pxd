@@ -9,6 +9,7 @@ from runtime.loop.engine._telemetry cimport record_t
 cdef struct stepper_ref_t:
     PyObject* stepper
     bint rests  # it would wind up while the loop is not armed, so it is kept at rest then
+    bint observes  # it has a model, which must be told of the excitation
 
 
 cdef class ControlLaw:
@@ -27,6 +28,7 @@ cdef class ControlLaw:
     cdef void output(self, const double* y, double* demand) noexcept nogil
     cdef void excite(self, int64_t tick, double* demand) noexcept nogil
     cdef void advance(self, record_t* record) noexcept nogil
+    cdef void feed(self, stepper_ref_t fed, record_t* record) noexcept nogil
     cdef void set_reference(self, const double* r, bint scheduled) noexcept nogil
     cdef void follow_schedule(self, int64_t ticks_armed) noexcept nogil
     cdef void ramp(self, int64_t ticks_armed, bint driving) noexcept nogil

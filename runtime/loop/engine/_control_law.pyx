@@ -8,19 +8,10 @@ from runtime.compensator.kernels._limiter cimport pdl_clamp
 from runtime.compensator.kernels._stepper cimport Stepper
 from runtime.loop.engine._telemetry cimport CLEARED, LOST, signals_of, signals_t
 
-from runtime.compensator.forgetting import winds_up
+from runtime.compensator.forgetting import has_observer, winds_up
 
 # A ramp may be this much too fast, so that rounding does not hold back a schedule that is already ramped.
 RAMP_SLACK = 1e-9
-
-
-cdef inline void feed(Stepper stepper, bint rests, record_t* record) noexcept nogil:
-    """Advance a compensator over a recorded tick. runtime.log.replay.feed does the same."""
-    cdef signals_t s = signals_of(record, stepper.n_y, stepper.n_u)
-    if record.flags & CLEARED or (rests and record.state != wire.WIRE_ARMED):
-        stepper.clear()
-    else:
-        stepper.advance(NULL if record.flags & LOST else s.y, s.r, s.applied, s.u)
 
 
 cdef class ControlLaw:
@@ -33,7 +24,8 @@ cdef class ControlLaw:
     def __init__(self, compensator, bint ticks_unarmed, excitation):
         cdef Stepper stepper = compensator.stepper
         self.owned, self.excitation = (stepper,), excitation
-        self.running = stepper_ref_t(<PyObject*> stepper, ticks_unarmed and winds_up(compensator))
+        cdef bint rests = ticks_unarmed and winds_up(compensator)
+        self.running = stepper_ref_t(<PyObject*> stepper, rests, has_observer(compensator))
         self.n_r, self.rate_hz, self.schedule = stepper.n_r, compensator.rate_hz, compensator.ramped_schedule
         self.scheduled = self.schedule is not None
         self.follow_schedule(0)
@@ -56,7 +48,25 @@ cdef class ControlLaw:
         cdef int n_y = (<Stepper> self.running.stepper).n_y
         cdef int n_u = (<Stepper> self.running.stepper).n_u
         memcpy(signals_of(record, n_y, n_u).r, self.r, self.n_r * sizeof(double))
-        feed(<Stepper> self.running.stepper, self.running.rests, record)
+        self.feed(self.running, record)
+
+    cdef void feed(self, stepper_ref_t fed, record_t* record) noexcept nogil:
+        """Advance a compensator over a recorded tick. runtime.log.replay.feed does the same.
+
+        Anti-windup is not shown the excitation, which it would take for a limit's doing and integrate.
+        """
+        cdef int i, n_u = (<Stepper> fed.stepper).n_u
+        cdef signals_t s = signals_of(record, (<Stepper> fed.stepper).n_y, n_u)
+        cdef bint armed = record.state == wire.WIRE_ARMED
+        cdef double commanded[MAX_CHANNELS]
+        if record.flags & CLEARED or (fed.rests and not armed):
+            (<Stepper> fed.stepper).clear()
+            return
+        memcpy(commanded, s.u, n_u * sizeof(double))
+        if self.excitation is not None and armed and not fed.observes:
+            for i in range(n_u):
+                commanded[i] -= self.excitation[record.tick % self.excitation.shape[0], i]
+        (<Stepper> fed.stepper).advance(NULL if record.flags & LOST else s.y, s.r, s.applied, commanded)
 
     cdef void set_reference(self, const double* r, bint scheduled) noexcept nogil:
         self.scheduled = scheduled and self.schedule is not None
@@ -80,11 +90,12 @@ cdef class ControlLaw:
         """On the thread that asks for the swap, while no other swap is under way. None means no swap."""
         cdef Stepper stepper = None if compensator is None else compensator.stepper
         cdef bint rests = compensator is not None and winds_up(compensator)
+        cdef bint observes = compensator is not None and has_observer(compensator)
         self.owned = (<object> self.running.stepper, stepper)
-        self.incoming = stepper_ref_t(<PyObject*> stepper, rests)
+        self.incoming = stepper_ref_t(<PyObject*> stepper, rests, observes)
 
     cdef void warm_incoming(self, record_t* record) noexcept nogil:
-        feed(<Stepper> self.incoming.stepper, self.incoming.rests, record)
+        self.feed(self.incoming, record)
 
     cdef void swap(self) noexcept nogil:
         self.running = self.incoming

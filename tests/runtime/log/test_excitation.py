@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from hil.logs.replaying import compare
 from pdeloop import Excitation, InputError
 from runtime.log.excitation import KINDS, Signal
 from runtime.log.replay import replay
+from tests.support.live_loop import pass_ticks
 from tests.support.small_loop import small_compensator
 
 
@@ -54,6 +57,42 @@ def test_it_passes_the_limits_is_logged_and_replays_to_the_bit(tmp_path, open_lo
     simulated = pdeloop.simulate(None, compensator, 1, **options)
     np.testing.assert_allclose(simulated.u[: len(log)], log.u, atol=1e-6)
     assert not open_loop or log.demand.mean() == pytest.approx(0.1)
+
+
+def integrating(kp):
+    lag = pdeloop.linear_plant(([[-5]], [[5]], [[1]], [[0]]), 200)
+    return pdeloop.pid(200, kp=kp, ki=2, plant=lag)
+
+
+def own_commands(compensator, y):
+    """What it commands for `y`, knowing of no excitation and of no limit."""
+    return compensator.copy().run(y)
+
+
+@pytest.mark.parametrize("kp", [0, 0.1])
+def test_anti_windup_does_not_integrate_it(tmp_path, kp):
+    pid, excitation = integrating(kp), Excitation("step", 0.1, 10, 2)
+    added = Signal(excitation, 200, 1).table
+    options = {"clock": "lockstep", "duration": 2, "log": tmp_path / "log", "thread": True}
+    log = pdeloop.run(pid, excitation=excitation, **options).log
+    simulated = pdeloop.simulate(None, pid, 2, excitation=excitation)
+    for y, u in ((log.y, log.u), (simulated.measured[:400], simulated.u[:400])):
+        np.testing.assert_allclose(u, own_commands(pid, y) + added, rtol=0, atol=1e-13)
+    pdeloop.export_log(log.file.path, tmp_path / "log.csv")
+    assert compare([tmp_path / "log.csv"], pid, Columns(), 0, None).summary()["identical"]
+
+
+def test_a_pid_that_is_swapped_in_has_not_integrated_it(tmp_path):
+    pid, excitation = integrating(0.1), Excitation("step", 0.1, 10, 2)
+    options = {"clock": "lockstep", "duration": math.inf, "log": tmp_path / "log", "thread": True}
+    with pdeloop.start(pid, excitation=excitation, **options) as running:
+        pass_ticks(running.loop, 500)
+        running.loop.swap(pid)
+        pass_ticks(running.loop, 20)
+    log = running.finish().log
+    added = Signal(excitation, 200, 1).at(log.tick)
+    np.testing.assert_allclose(log.u, own_commands(pid, log.y) + added, rtol=0, atol=1e-12)
+    assert all(np.array_equal(part.demand, part.log.demand) for part in replay(log.file.path))
 
 
 def test_it_trips_the_loop_like_any_u():
