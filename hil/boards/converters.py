@@ -96,3 +96,14 @@ def warnings(sensors: Converters, actuators: Converters, limits: Limits) -> tupl
                     f"so it can never trip: change {key}, --sensor or --sensor-max-counts."
                 )
     return tuple(found)
+
+
+def offset_warning(point: Mapping[str, Mapping[str, float]] | None) -> tuple[str, ...]:
+    """A calibration in absolute units would put the whole operating point into the controller's error."""
+    if not point:
+        return ()
+    y, u = (", ".join(f"{name} = {value:.6g}" for name, value in point[group].items()) for group in "yu")
+    return (
+        f"y and u are deviations from the operating point, so subtract it from each OFFSET: {y} for "
+        f"--sensor, and {u} for --actuator. u_safe = 0 holds that input, and does not switch it off.",
+    )

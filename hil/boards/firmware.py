@@ -16,7 +16,7 @@ from firmware_bridge.generate.project import Firmware, Footprint, settings_of
 from firmware_bridge.generate.roles import Channels, ControllerRole, ModelRole, RigRole, Role
 from firmware_bridge.wire.link import make_terms
 from firmware_bridge.wire.port import DEFAULT_BAUD
-from hil.boards.converters import Calibration, converters, warnings
+from hil.boards.converters import Calibration, converters, offset_warning, warnings
 from hil.targets import Target
 from runtime.compensator import Compensator
 from runtime.compensator.discrete_plant import DiscretePlant
@@ -168,6 +168,7 @@ def ingredients(
     else:
         spec = target.spec
         settings = {"name": spec.name, "limits": spec.loop.limits, "plant_text": spec.text}
+        settings["notes"] = {"operating_point": spec.operating_point}
         gain, loop = np.zeros((spec.plant.n_u, spec.plant.n_y)), spec.loop
         compensator = Compensator.from_arrays(
             [], [], [], gain, rate_hz=loop.rate_hz, latency_ticks=loop.latency_ticks, **settings
@@ -200,6 +201,7 @@ def write_firmware(
     if options.role == "io":
         earlier = settings_of(folder, BOARDS[options.board]) if update else {}
         role, defines, warned = _rig(limits, options, earlier)
+        warned += offset_warning(compensator.notes.get("operating_point"))
     elif options.role == "controller":
         form = compensator.state_space("a controller on a board")
         role = controller_role(form, compensator.ramped_schedule)

@@ -21,6 +21,7 @@ from runtime.loop.settings import Settings
 
 TOO_SLOW = "takes too long a step to keep up with the loop; give it fewer states"
 WARMING_ROUNDS = 8
+SAME_POINT, ZERO_POINT = 1e-4, 1e-12  # relative and absolute: a steady state is found by iteration
 
 
 @dataclass(frozen=True)
@@ -182,6 +183,21 @@ def check_fit(running: Compensator, incoming: Compensator, settings: Settings) -
                 f"{incoming.name}: has {key} = {given[key]}, and the running loop {value}; "
                 "design it to match, or stop the loop and start again"
             )
+    _check_operating_point(running, incoming)
+
+
+def _check_operating_point(running: Compensator, incoming: Compensator) -> None:
+    """y and u are deviations from a point that the plant side keeps, whichever compensator runs."""
+    old, new = (c.notes.get("operating_point") or {} for c in (running, incoming))
+    for group in ("y", "u"):
+        pairs = zip(new.get(group, {}).items(), old.get(group, {}).values(), strict=False)
+        for (name, given), value in pairs:
+            if not math.isclose(given, value, rel_tol=SAME_POINT, abs_tol=ZERO_POINT):
+                raise InputError(
+                    f"{incoming.name}: has the operating point {name} = {given:.6g}, and the running loop "
+                    f"{value:.6g}, which a swap cannot move; design it to match, or stop the loop, give the "
+                    "plant side the new offsets, and start again"
+                )
 
 
 def warm(incoming: Compensator, ring: Ring, armed: bool, excitation: Signal | None = None) -> tuple[int, int]:

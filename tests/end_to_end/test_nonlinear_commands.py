@@ -51,3 +51,10 @@ def test_a_campaign_varies_a_law_and_names_the_term_that_fails(cli, tmp_path):
     summary = json.loads(cli("campaign", "leaks.toml", "--workers", "1", "--json").stdout)
     assert (summary["passed"], summary["outcomes"]["diverged"]) == (1, 1)
     assert "sqrt(level) - leak" in (tmp_path / summary["table"]).read_text()
+
+
+def test_firmware_says_which_offsets_to_subtract(cli):
+    (warning,) = json.loads(
+        cli("firmware", "tank.toml", "--sensor", "0.001,0", "--actuator", "0.001,-1", "--json").stdout
+    )["warnings"]
+    assert "y1 = 1 for --sensor, and inflow = 1 for --actuator" in warning

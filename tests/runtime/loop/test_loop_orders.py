@@ -117,6 +117,20 @@ def test_a_compensator_that_does_not_fit_is_refused_and_the_old_one_runs_on():
         assert (loop.status()["name"], loop.status()["state"]) == ("first", "armed")
 
 
+def test_a_swap_cannot_move_the_operating_point():
+    def about(level, inflow):
+        return lag_controller(notes={"operating_point": {"y": {"level": level}, "u": {"inflow": inflow}}})
+
+    with rigged(about(2.0, 0.0)) as loop, loop:
+        pass_ticks(loop)
+        for misfit, words in ((about(3.0, 0.0), "level = 3, and"), (about(2.0, 0.1), "inflow = 0.1, and")):
+            with pytest.raises(InputError, match=f"has the operating point {words}"):
+                loop.swap(misfit)
+        loop.swap(about(2.000001, 1e-17))
+        loop.swap(lag_controller())
+        assert loop.swaps == 2
+
+
 def test_the_tap_gives_whole_records_while_the_loop_runs(tmp_path):
     with rigged(log=tmp_path / "log") as loop, loop:
         pass_ticks(loop)
