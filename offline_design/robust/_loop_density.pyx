@@ -6,14 +6,7 @@ The controller is K = D + sum of residue_k / (q - pole_k). The first points have
 
 import numpy as np
 
-ctypedef double complex cplx
-
-
-cdef inline cplx inverse(cplx a) noexcept nogil:
-    cdef double scale = 1 / (a.real * a.real + a.imag * a.imag)
-    cdef cplx value = 0
-    value.real, value.imag = a.real * scale, -a.imag * scale
-    return value
+from offline_design.plant.response._complex cimport cplx, inverse
 
 
 cdef inline void multiply(
