@@ -78,7 +78,7 @@ def _free(
     decays = (useful, useful / 2, 0.0) if own is None else (KEPT_DECAY * own,)
     search = Search(problem, plants, sampler, partial(_as_state_space, problem), decays)
     order = spec.design.order or min(MOST_STATES, 6 + 2 * max(n_y, n_u))
-    first = [starts.idle(order, 0, decays[0]), starts.lqg(order, 30)]
+    first = [starts.idle(order, 0, decays[0]), starts.sound_lqg(order)]
     held = search.attempt(Family(first[0]), first)
     if own is not None:
         idle = (

@@ -16,6 +16,8 @@ from offline_design.robust.problem import Problem
 # Another method's K and L on a model, if it has any: u = -K X, and X' = A X + B u + L (y - C X).
 ObserverGains = Callable[[Galerkin], tuple[Real, Real] | None]
 
+_SPOILT = 1.0  # growth in a round trip, beyond the plant's own, at which a reduced design is no start
+
 
 class Starts:
     """The nominal plant as a model whose states are roots of energy, in the units of the problem."""
@@ -47,6 +49,22 @@ class Starts:
             return self._reduced(K, L / noise, order)
         except (np.linalg.LinAlgError, ValueError):
             return self.idle(order)
+
+    def sound_lqg(self, order: int) -> Controller:
+        """A cautious LQG controller, or a more cautious one if only that survives the cut to `order` states.
+
+        With many inputs, the cut can leave a loop that grows far faster than the plant does by itself.
+        Tuning such a start back to stability takes long, and ends in a poor minimum.
+        """
+        bearable = max(_growth(self.A), 0) + _SPOILT * self.problem.unit / self.problem.time
+
+        def survives(controller: Controller) -> bool:
+            A, B, C, _ = controller
+            return _growth(np.block([[self.A, self.B @ C], [B @ self.C, A + B @ self.D @ C]])) < bearable
+
+        if survives(usual := self.lqg(order, 30)):
+            return usual
+        return gentle if survives(gentle := self.lqg(order, 1000)) else usual
 
     def from_gains(self, gains: ObserverGains, order: int) -> Controller:
         """Another method's design."""
@@ -86,7 +104,7 @@ class Starts:
         A, B, C, n = self.A, self.B, self.C, len(self.A)
         own = A - B @ K - L @ (C - self.D @ K)
         loop = np.block([[A, -B @ K], [L @ C, A - B @ K - L @ C]])
-        loop -= np.eye(2 * n) * max(0, 1.2 * np.linalg.eigvals(loop).real.max() + 1e-3)
+        loop -= np.eye(2 * n) * max(0, 1.2 * _growth(loop) + 1e-3)
         driven = linalg.block_diag(self._impulses, self.problem.noise * L @ L.T)
         seen = linalg.block_diag(np.eye(n), self.problem.effort * K.T @ K)
         roots = [
@@ -119,6 +137,10 @@ def balanced(controller: Controller) -> Controller:
     linked = np.abs(A) + np.abs(A.T) + np.eye(len(A)) > 1e-9 * np.abs(A).max()
     scale = ((linked @ (B**2).sum(axis=1) + 1e-4) / (linked @ (C**2).sum(axis=0) + 1e-4)) ** 0.25
     return Controller(A * linked * scale / scale[:, None], B / scale[:, None], C * scale, D)
+
+
+def _growth(A: Real) -> float:
+    return float(np.linalg.eigvals(A).real.max())
 
 
 def _root(gramian: Real) -> Real:

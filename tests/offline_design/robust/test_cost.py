@@ -1,5 +1,7 @@
 """The tuning's cost, its gradient and its count of poles, against independent computations."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import linalg
@@ -13,7 +15,7 @@ from offline_design.robust.samples import Sampler
 from offline_design.robust.search import no_controller, own_decay
 from offline_design.robust.starts import Starts
 from offline_design.robust.structures import pid_family
-from pdeloop import Compensator, Judge, Target, loads, pid
+from pdeloop import Compensator, Judge, Target, load, loads, pid
 from tests.support.networks import TEE, network_text
 
 TWO_SENSORS = network_text(TEE, {"c": (0.2, 0), "d": (0.1, 0.05)}, "a", "ad", "[loop]\nrate_hz = 400")
@@ -135,3 +137,12 @@ def test_the_descent_backs_off_from_a_wall():
         )
 
     assert descend(walled, np.array([-3.0, 4]), 100, 1e-12)[1] == pytest.approx([3 - 4.5**0.5] * 2, rel=1e-7)
+
+
+def test_a_start_that_its_reduction_spoils_gives_way_to_a_gentler_one():
+    problem, sampler = set_up(load(Path(__file__).parents[2] / "published" / "star_canal.toml"))
+    starts, objective = Starts(problem), Objective(problem, [sampler(Member(), -1e-7)])
+    assert objective.costs(starts.lqg(12, 30)) == np.inf
+    assert objective.costs(starts.sound_lqg(12)) < 1.01 * objective.costs(no_controller(6, 6))
+    usual = Starts(Problem.of(Target("heavy_rope").spec))
+    assert all(map(np.array_equal, usual.sound_lqg(8), usual.lqg(8, 30)))
