@@ -34,8 +34,9 @@ from runtime.errors import InputError
 class Analysis(Verdict):
     """The verdict on a compensator, with its poles, margins and noise gain, as `analyse` finds them.
 
-    With ``[uncertainty]``, the first seven attributes are for the worst plant that was found in the set.
-    The others are always for the file's own plant. Rates and poles are in 1/s.
+    With ``[uncertainty]``, the first seven attributes are for the worst plant that was found in the set:
+    the first that fails, or else the one whose Nyquist curve comes nearest to -1. Another may decay more
+    slowly. The other attributes are always for the file's own plant. Rates and poles are in 1/s.
 
     Attributes
     ----------
@@ -104,8 +105,7 @@ class Analysis(Verdict):
             if kind == "nyquist":
                 draw_nyquist(panels[0], self.loop, self.sensitivity)
             else:
-                poles = self.open_loop_unstable_poles, self.closed_loop_poles
-                draw_closed_poles(panels[0], self.loop, *poles, self.fast_decay, self.decay_rate)
+                draw_poles(panels[0], self)
             legend_below(panels[0])
 
         return plotted(ax, draw, f"{self.loop.controller.compensator.name}: {self.verdict}", size=(6, 5.5))
@@ -121,7 +121,11 @@ class Analysis(Verdict):
         if self.reflection_gain is not None:
             rows["reflection gain"] = f"{self.reflection_gain:.3g}"
         if self.decay_rate is not None:
-            rows["decay rate"] = f"{self.decay_rate:.3g} /s" + ", on the worst plant" * bool(self.uncertainty)
+            rows["decay rate"] = f"{self.decay_rate:.3g} /s"
+            if self.uncertainty and self.verdict == "stable":
+                rows["decay rate"] += " on the plant nearest to -1; others in the set may be slower"
+            elif self.uncertainty:
+                rows["decay rate"] += " on the first plant that was found to fail"
         if self.margins:
             if self.uncertainty:
                 rows["the rest"] = "is for the file's own plant"
@@ -224,6 +228,13 @@ def _u_per_y(compensator: Compensator) -> str:
     u, y = ({signal["unit"] for signal in compensator.signals[group]} for group in "uy")
     above, below = (units.pop() if len(units) == 1 else "" for units in (u, y))
     return f"{above or 'units of u'} per {below or 'unit of y'}"
+
+
+def draw_poles(axes: Axes, found: Analysis) -> None:
+    """Those of the file's own plant. The decay rate of a set is another plant's, so it is left out."""
+    poles = found.open_loop_unstable_poles, found.closed_loop_poles
+    rate = None if found.uncertainty else found.decay_rate
+    draw_closed_poles(axes, found.loop, *poles, found.fast_decay, rate)
 
 
 def _span(factors: tuple[float, float], limit: float) -> str:

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from offline_design.analysis.counting.contour import vertical
-from offline_design.analysis.curves import draw_closed_poles, draw_nyquist, draw_open_poles
-from offline_design.analysis.findings import Analysis
+from offline_design.analysis.curves import draw_nyquist, draw_open_poles
+from offline_design.analysis.findings import Analysis, draw_poles
 from offline_design.analysis.open_loop import OpenLoop
 from offline_design.plant.network import bode_frequencies
 from offline_design.plant.response import _transfer
@@ -37,10 +37,9 @@ def plot_open_loop(folder: str | os.PathLike[str], found: OpenLoop) -> list[Path
 
 def plot_poles(path: Path, analysis: Analysis) -> None:
     """The poles that were found, in the upper half-plane."""
-    a, name = analysis, analysis.loop.controller.compensator.name
-    with figure(path, f"{name}: poles ({a.verdict})", (7, 5.5)) as drawing:
-        poles = a.open_loop_unstable_poles, a.closed_loop_poles
-        draw_closed_poles(drawing.subplots(), a.loop, *poles, a.fast_decay, a.decay_rate)
+    name = analysis.loop.controller.compensator.name
+    with figure(path, f"{name}: poles ({analysis.verdict})", (7, 5.5)) as drawing:
+        draw_poles(drawing.subplots(), analysis)
         _legend_below(drawing, 2)
 
 

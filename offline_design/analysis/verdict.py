@@ -63,8 +63,8 @@ def verdict_on_set(own: Verdict, plants: UncertaintySet, worst: WorstCase | None
         tried += " (too few for so wide a set and so fast a loop)"
     reason = (
         f"The loop is stable {tried}, which is a search and no proof. The worst has {member}. "
-        f"There the Nyquist curve comes within {worst.trial.distance:.2g} of -1, "
-        f"and {own.reason.partition(': ')[2]}"
+        f"Its Nyquist curve comes nearest to -1, within {worst.trial.distance:.2g}, "
+        f"and {own.reason.partition(': ')[2]} Other plants in the set may decay more slowly."
     )
     return replace(own, reason=reason, uncertainty=found)
 
