@@ -299,7 +299,7 @@ class Judge:
         progress.report("finding the margins")
         loop = self.loop(compensator)
         time = loop.plant.time
-        grain = TURN / max(bandwidth(loop) * time, 1e-9)
+        grain = TURN / max(bandwidth(loop, self._count(loop)) * time, 1e-9)
 
         def holds(**errors: float) -> bool:
             return _holds(self._with_errors(compensator, **errors))

@@ -1,6 +1,7 @@
 """The set of plants that [uncertainty] describes, as a box with a coordinate for each error."""
 
 import itertools
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,12 +55,10 @@ class UncertaintySet:
 
     def part(self, share: float) -> "UncertaintySet":
         """The set with every range shrunk towards the file's own plant, to this `share` of its size."""
-        part = UncertaintySet.__new__(UncertaintySet)
-        vars(part).update(vars(self))
-        if share != 1:
-            part.low, part.high = (
-                self.nominal + share * (end - self.nominal) for end in (self.low, self.high)
-            )
+        if share == 1:
+            return self
+        part = copy(self)
+        part.low, part.high = (self.nominal + share * (end - self.nominal) for end in (self.low, self.high))
         return part
 
     @property

@@ -9,11 +9,12 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from offline_design import progress
-from offline_design.analysis.counting.closed_loop import ClosedLoop
+from offline_design.analysis.counting.closed_loop import ClosedLoop, Count
 from offline_design.analysis.counting.controller import ControllerResponse
 from offline_design.analysis.uncertainty_set import GAIN, SPEED, Member, UncertaintySet
 from offline_design.plant.response.magnus import Complex, Real
@@ -51,15 +52,24 @@ class WorstCase:
     sparse: bool = False  # the set is too wide for as close a search as the loop calls for
 
 
+_last_searches: WeakKeyDictionary[UncertaintySet, WorstCase] = WeakKeyDictionary()
+
+
 def worst_case(plants: UncertaintySet, controller: ControllerResponse) -> WorstCase:
-    """The member on which the loop is unstable, or else nearest to that."""
+    """The member on which the loop is unstable, or else nearest to that.
+
+    A set's last search is kept, as the verdict on a tuned controller asks for the tuning's last once more.
+    """
+    last = _last_searches.get(plants)
+    if last and last.trial.loop.controller.equals(controller):
+        return replace(last, trial=replace(last.trial, loop=replace(last.trial.loop, controller=controller)))
     search = _Search(plants, controller)
     for fractions in search.candidates():
         if not search.attempt(fractions).holds:
             break
-    return WorstCase(
-        min(search.trials.values(), key=lambda trial: trial.distance), len(search.trials), search.sparse
-    )
+    worst = min(search.trials.values(), key=lambda trial: trial.distance)
+    _last_searches[plants] = WorstCase(worst, len(search.trials), search.sparse)
+    return _last_searches[plants]
 
 
 def try_member(plants: UncertaintySet, member: Member, controller: ControllerResponse) -> Trial:
@@ -94,9 +104,9 @@ def _judged(member: Member, loop: ClosedLoop, low: float, high: float) -> Trial:
     )
 
 
-def bandwidth(loop: ClosedLoop) -> float:
-    """The highest frequency at which the gain of a stable loop comes near 1."""
-    path = loop.count_stable().trace
+def bandwidth(loop: ClosedLoop, count: Count) -> float:
+    """The highest frequency at which the gain of a stable loop comes near 1, from its `count` on the axis."""
+    path = count.trace
     return _highest(path.s, loop.gain * _loci(loop, path.s)) if path else loop.nyquist
 
 

@@ -21,10 +21,12 @@ class ControllerResponse:
         self._memo = Memo(self._evaluate)
         # The poles with the loop through the applied input closed; a delay line has too many to list.
         self.poles: Complex | None = None
+        self._matrices: tuple[Real, ...] = ()  # from y to u; a delay line has none
         self.memory = self.latency * compensator.n_u
         if compensator.realisation == "state_space":
             A, B, C, D = compensator.state_space().closed_form()
-            self._resolvent, self._D = Resolvent(A, B[:, : compensator.n_y], C), D[:, : compensator.n_y]
+            B, self._D = B[:, : compensator.n_y], D[:, : compensator.n_y]
+            self._resolvent, self._matrices = Resolvent(A, B, C), (A, B, C, self._D)
             self.poles = self._resolvent.poles
             self.memory += len(A) * self.period
         else:
@@ -33,6 +35,14 @@ class ControllerResponse:
 
     def __call__(self, s: Complex) -> Values:
         return self._memo(s)
+
+    def equals(self, other: "ControllerResponse") -> bool:
+        """Whether both are the same state space from y to u, to the bit, at the same rate and latency."""
+        return (
+            bool(self._matrices and other._matrices)
+            and (self.period, self.latency) == (other.period, other.latency)
+            and all(map(np.array_equal, self._matrices, other._matrices))
+        )
 
     def landmarks(self, lowest: float) -> Real:
         """Frequencies above `lowest` among which a state space shows all its peaks."""

@@ -16,7 +16,7 @@ the window lets it show before u has changed is taken off.
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -103,7 +103,7 @@ class WavePlant:
         self.aside = _ASIDE * self._blur if self._stiff or self.limit.passes_jumps else 0.0
         self._ramp = 0 * b.D if self._stiff else b.N @ b.B_u
         self._collocated = bool(b.D.any() or self._ramp.any())
-        self._exact, self._folded = Memo(self.transfer.logarithmic), Memo(self._fold)
+        self._exact, self._folds = Memo(self.transfer.logarithmic), {0.0: Memo(self._fold)}
         self._bands: dict[float, Band | None] = {}
 
     @property
@@ -138,7 +138,7 @@ class WavePlant:
         total = np.einsum("sk,skij->sij", weights, P.reshape(*shifted.shape, *P.shape[1:]))
         shares = np.broadcast_to(fold, s.shape)
         if exact is not None and self.limit.passes_jumps and (at := shares > 0).any():
-            folded = self._fold(s[at], exact, delay) if delay else self._folded(s[at], exact)
+            folded = self._folds_with(delay)(s[at], exact)
             total[at] += shares[at, None, None] * folded[reading]
         total *= (-np.expm1(-s * self.period) / self.period)[:, None, None]
         if self._stiff and exact is not None:
@@ -174,6 +174,12 @@ class WavePlant:
         seen = blurred_step(self.plant.boundary, self._blur, max(time, -8 * self._blur))
         per_tick = s[:, None, None] * self.period
         return np.asarray(-np.expm1(-per_tick) * np.exp(-ticks * per_tick) * seen)
+
+    def _folds_with(self, delay: float) -> Memo:
+        """Of the many delays that a search tries, only the last is remembered."""
+        if delay not in self._folds:
+            self._folds = {0.0: self._folds[0.0], delay: Memo(partial(self._fold, delay=delay))}
+        return self._folds[delay]
 
     def _fold(self, s: Complex, exact: int, delay: float = 0.0) -> Values:
         """What the limit adds to the integrated aliases, for the readings 0, 1 and -1."""

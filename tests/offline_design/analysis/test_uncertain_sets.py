@@ -1,7 +1,10 @@
 """The [uncertainty] section, and the verdict on a whole set."""
 
+import numpy as np
 import pytest
 
+from offline_design.analysis import worst_case
+from offline_design.analysis.counting.controller import ControllerResponse
 from pdeloop import Judge, PlantError, Target, analyse, linear_controller, loads, pid, simulate
 
 # y is u, a second later and halved, so a plain gain k is stable just while |k| < 2.
@@ -61,6 +64,48 @@ def test_analyse_gives_the_margins_of_the_files_own_plant_beside_the_verdict_on_
     assert found.verdict == "unstable"
     assert found.margins.gain[1] == pytest.approx(1.25, rel=0.005)
     assert found.as_dict()["uncertainty"]["gain"] == [0.5, 1.5]
+
+
+def test_a_search_is_reused_only_for_the_same_loop_on_the_same_set(monkeypatch):
+    tried, try_member = [], worst_case.try_member
+    monkeypatch.setattr(worst_case, "try_member", lambda *given: tried.append(given) or try_member(*given))
+    spec = loads(DELAY).with_(uncertainty={"gain": 0.2})
+    judge = Judge(spec)
+    first, count = judge.verdict(pid(20, kp=1.6)), len(tried)
+    assert (judge.verdict(pid(20, kp=1.6)), len(tried)) == (first, count)
+    assert first.verdict == "stable"
+    stronger = pid(20, kp=1.7)
+    assert worst_case.worst_case(judge.plants.part(0.5), ControllerResponse(stronger)).trial.holds
+    assert judge.verdict(stronger).verdict == "unstable"
+
+
+def test_responses_are_equal_only_at_the_same_rate_and_latency():
+    others = pid(20, kp=1), pid(40, kp=1), pid(20, kp=1, latency_ticks=2), pid(20, kp=1, ki=1e-9)
+    own = ControllerResponse(pid(20, kp=1))
+    assert [own.equals(ControllerResponse(other)) for other in others] == [True, False, False, False]
+
+
+def test_a_delay_that_was_tried_before_leaves_no_trace():
+    spec, gain = loads(DELAY), pid(20, kp=1.6)
+    used, fresh = (Judge(spec).loop(gain).plant for _ in range(2))
+    s = 0.1 + 1j * np.arange(40.0)
+    used.sample(s, 1, 0.01)
+    assert np.array_equal(used.sample(s, 1, 0.06)[1], fresh.sample(s, 1, 0.06)[1])
+
+
+def test_the_summary_says_whose_decay_rate_it_gives():
+    """The Nyquist curve is nearest to -1 on the plant whose own mode is the quickest."""
+    spec = loads(RINGING).with_(
+        parameters={"w0": 1},
+        plant={"ode": ["x' = -w0*x + w0^2*a(length)", "v' = -9*v"]},
+        uncertainty={"parameters": {"w0": [0.1, 1]}},
+        loop={"rate_hz": 20},
+    )
+    found = analyse(spec, gain := pid(20, kp=0.2), margins=False)
+    assert Judge(spec.with_(parameters={"w0": 0.1})).nominal_verdict(gain).decay_rate < found.decay_rate / 5
+    assert found.reason.endswith("Other plants in the set may decay more slowly.")
+    assert "/s on the plant nearest to -1; others in the set may be slower" in str(found)
+    assert "decay rate" not in found.plot(kind="poles").get_legend_handles_labels()[1]
 
 
 def test_a_member_whose_waves_do_not_decay_fails_the_set():
