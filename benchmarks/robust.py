@@ -19,9 +19,12 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import numpy as np
 
+from offline_design.analysis.uncertainty_set import Member, UncertaintySet
 from offline_design.assessment import assess
 from offline_design.methods import make_design
 from offline_design.plotting import figure
+from offline_design.robust.problem import Problem
+from offline_design.robust.samples import Sampler
 from pdeloop import Judge, PlantError, Target, discretise, load, simulate
 from pdeloop.scenarios import Disturbance
 from tests.support.set_study import set_study
@@ -29,6 +32,7 @@ from tests.support.set_study import set_study
 PUBLISHED = sorted((Path(__file__).parents[1] / "tests" / "published").glob("*.toml"))
 LINES = ("drill_torsion", "heavy_rope", "pneumatic_line", "transmission_line")
 GALLERY = (*LINES, "canal", "top_drive", "water_hammer", "pipe_network")
+WIDTHS = (0.1, 0.25, 0.3, 0.4, 0.5)  # in wave speed and gain
 ROUND_TRIPS = 60
 BAND = 0.05  # rad/s, of the bit's speed
 
@@ -98,13 +102,13 @@ def struck(spec, compensator, **errors):
 
 def energy(options):
     heading(
-        *("Plant", "Asked for", "Method", "States", "Wave speed and gain held", "Runs that fade"),
-        *("Energy, exact plant", "Worst energy", "Target"),
+        *("Plant", "Asked for", "Method", "States", "Verdict", "Wave speed and gain held"),
+        *("Runs that fade", "Energy, exact plant", "Worst energy", "Target"),
     )
     for name in LINES[-1:] if options.quick else LINES:
         spec = Target(name).spec
         paper = struck(spec, discretise(spec.with_(design={"method": "backstepping"})))[1]
-        for share in (0.1,) if options.quick else (0.1, 0.25):
+        for share in WIDTHS[:1] if options.quick else WIDTHS:
             c = discretise(within(spec, share))
             whole = c.verdict["verdict"] == "stable"
             ranges = c.notes["tuning"]["held"] if "tuning" in c.notes else c.verdict["uncertainty"]
@@ -114,8 +118,8 @@ def energy(options):
             targets = {0.1: f"1.3: {met(holds and worst <= 1.3)}", 0.25: f"held: {met(holds)}"}
             row(
                 *(name, f"{share:.0%}", c.notes.get("method", "backstepping"), c.form.n_states),
-                *(span(ranges["wave_speed"]), f"{fading} of {len(runs)}"),
-                *(f"{struck(spec, c)[1] / paper:.2f}", f"{worst:.2f}", targets[share]),
+                *(c.verdict["verdict"], span(ranges["wave_speed"]), f"{fading} of {len(runs)}"),
+                *(f"{struck(spec, c)[1] / paper:.2f}", f"{worst:.2f}", targets.get(share, "")),
             )
 
 
@@ -184,6 +188,24 @@ def pushed(spec, compensator, open_loop=False, **errors):
     return run, np.trapezoid(run.norm**2, run.t)
 
 
+def most_saved(spec, terms=60):
+    """The share of a stable plant's cost that feedback of high order saves, with no margin for errors.
+
+    The cost is quadratic in the map from the open loop's y to u, and any stable such map is a stable loop
+    (Youla). So the best sum of Laguerre functions takes one linear solve, and has no local minimum.
+    """
+    problem = Problem.of(spec)
+    at = Sampler(problem, UncertaintySet(spec))(Member(), -1e-6 / problem.time)
+    s, widths, corner = at.s[:, None], np.convolve(np.diff(at.s.imag), [0.5, 0.5]), 8 / problem.unit
+    basis = np.hstack([s**0, corner / (s + corner) * ((s - corner) / (s + corner)) ** np.arange(terms)])
+    weighted = widths[:, None] * basis.conj()
+    slope = np.einsum("pk,puy->kuy", weighted, at.Ruy).real.ravel()
+    pairs, both = weighted[:, :, None] * basis[:, None], np.einsum("puv,pzy->puyvz", at.Ruu, at.Syy)
+    curvature = np.moveaxis(np.tensordot(pairs, both, (0, 0)).real, 1, 3).reshape(len(slope), -1)
+    curvature += 1e-9 * np.diag(curvature).mean() * np.eye(len(slope))
+    return slope @ np.linalg.solve(curvature, slope) / (widths @ at.R0)
+
+
 def published(options):
     heading(
         *("Plant", "Method", "States", "Verdict", "Runs that fade", "Energy over the open loop's"),
@@ -197,7 +219,11 @@ def published(options):
             continue
         c, worth = found.compensator, assess(found)
         if c.notes.get("tuning", {}).get("idle"):
-            row(spec.name, "no feedback", 0, c.verdict["verdict"], "", "1", "1", " ".join(worth["warnings"]))
+            remarks = [
+                f"Feedback of high order saves {most_saved(spec):.2%} of the cost.",
+                *worth["warnings"],
+            ]
+            row(spec.name, "no feedback", 0, c.verdict["verdict"], "", "1", "1", " ".join(remarks))
             continue
         members = grid(c.verdict["uncertainty"], 3)
         runs, sizes = zip(*(pushed(spec, c, **errors) for errors in members), strict=True)
