@@ -12,7 +12,7 @@ from offline_design.expressions.profiles import Array
 from offline_design.expressions.programs import Program
 from offline_design.plant.network import Network
 from offline_design.plant.nonlinear.model import Equation, LineModel, Model, Sources
-from offline_design.plant.nonlinear.steady_state import ROUNDING, Cells, State
+from offline_design.plant.nonlinear.steady_state import CELLS, ROUNDING, Cells, State
 from offline_design.plant.physical.boundaries import Joints
 from offline_design.plant.physical.conversion import from_parts
 from offline_design.plant.physical.equations import Equations, Form, Term
@@ -25,6 +25,11 @@ BY_HAND = "or write its linear form under `linearised`"
 ON_CORNER = (
     "has a corner or a jump at the operating point, so the linear plant has the mean of its slopes on both "
     f"sides; move the point, {BY_HAND}"
+)
+UNRESOLVED = (
+    f"The steady profile is too steep for {CELLS[-1]} cells on a line: it differs by {{:.3g}} % from that on "
+    f"{CELLS[-2]}, so the operating point and the linear plant may be wrong; give the steep part cells "
+    "of its own, as with breaks = [0.01] where it ends at z = 0.01"
 )
 
 
@@ -120,7 +125,7 @@ class Linearisation:
 
 def linearise(model: Model, keys: Mapping[str, Any], point: OperatingPoint, steady: bool) -> Linearisation:
     """`point` is `steady` if it was found for this model, and not for one with other parameters."""
-    warnings: list[str] = []
+    warnings = [UNRESOLVED.format(100 * point.state.doubt)] if point.state.doubt else []
     known = ("boundary", "ode", "sensor", *["source"] * (not model.lines[0].keys.name))
     by_hand = _by_hand(keys, known, "")
     forms, remainders = [], []

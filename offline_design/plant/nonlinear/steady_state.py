@@ -20,6 +20,7 @@ from offline_design.plant.physical.equations import Term
 
 CELLS = (256, 1024, 4096)  # of each line; more while a steep profile needs them
 PRECISION = 1e-4  # that the cells are to give
+SETTLED = 15 * PRECISION  # a change with four times the cells, which leaves a fifteenth of it
 STARTS = (1.0, 1e-3, 0.0, 1e3, -1.0)  # of each signal that has no guess, one after another
 MOST_STEPS = 60
 ROUNDING = 1e-12  # of the size of an equation's terms
@@ -43,6 +44,7 @@ class State:
     w: tuple[Array, ...]
     xi: Array
     u: Array
+    doubt: float = 0.0  # if even the finest cells do not resolve it, its `distance` from the coarser state
 
     @property
     def ends(self) -> Array:
@@ -61,6 +63,13 @@ class State:
 
     def tangent(self, model: Model, program: Program[Term], blurred: bool = False) -> Tangent:
         return program.tangent([self.value(model, term) for term in program.inputs], blurred=blurred)
+
+    def distance(self, coarse: "State") -> float:
+        """The largest difference in any signal, over the largest value of that signal."""
+        pairs = list(zip([*self.xi, *self.u], [*coarse.xi, *coarse.u], strict=True))
+        for shares, w, nodes, rough in zip(self.shares, self.w, coarse.shares, coarse.w, strict=True):
+            pairs += [(np.interp(nodes, shares, a), b) for a, b in zip(w.T, rough.T, strict=True)]
+        return float(max(np.abs(a - b).max() / (np.abs([a, b]).max() or 1) for a, b in pairs))
 
     def moved(self, step: "State", share: float) -> "State":
         w = tuple(_sum(own, share * change) for own, change in zip(self.w, step.w, strict=True))
@@ -115,14 +124,17 @@ class Cells(NamedTuple):
 
 def steady_state(model: Model, given: Sequence[Condition], guess: Mapping[Term, float]) -> State:
     """The steady state with the `given` values, searched for from the `guess`."""
-    state = None
+    state, distance = None, np.inf
     for cells in CELLS:
         coarse, trial = state, _on_cells(model, given, guess, cells)
         state = trial.state
-        is_gentle = sum(own.error for own in trial.cells) <= PRECISION
-        if is_gentle or (coarse and np.allclose(coarse.ends, state.ends, rtol=15 * PRECISION, atol=0)):
-            break
-    return trial.state
+        if sum(own.error for own in trial.cells) <= PRECISION:
+            return state
+        if coarse:
+            distance = state.distance(coarse)
+            if distance <= SETTLED and np.allclose(coarse.ends, state.ends, rtol=SETTLED, atol=0):
+                return state
+    return replace(trial.state, doubt=distance if distance > 10 * SETTLED else 0.0)
 
 
 def _on_cells(model: Model, given: Sequence[Condition], guess: Mapping[Term, float], cells: int) -> "_Trial":

@@ -87,6 +87,23 @@ def test_a_steep_profile_gets_more_cells(source, outlet):
     assert spec.operating_point["y"]["y1"] == pytest.approx(outlet, rel=1e-4)
 
 
+def test_a_profile_that_no_cells_resolve_is_told_with_a_cure():
+    """Its ends are right on any cells."""
+    text = """
+        signals = { w = ["c"], u = ["feed"] }
+        operating_point.feed = 1
+        [plant]
+        Lambda = [-1]
+        source = ["-3000*(c^3 - 0.1)"]
+        boundary = ["c(0) = feed"]
+        sensor = ["c(1)"]
+    """
+    (warning,) = pdeloop.loads(text).linearisation.warnings
+    assert warning.startswith("The steady profile is too steep for 4096 cells")
+    assert "breaks = [0.01]" in warning
+    assert pdeloop.loads(text + "breaks = [0.01]").linearisation.warnings == ()
+
+
 def test_each_slope_is_that_of_its_values():
     for name in SLOPES:
         call = f"{name}(x, 0.5*x^2 + 0.3)" if name in ("min", "max") else f"{name}(x)"
