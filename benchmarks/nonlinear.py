@@ -39,6 +39,14 @@ def cases():
     for rate in (200, 1000):
         stiff = pdeloop.pid(rate, kp=38e3, ki=1e5, limits=drill.loop.limits)
         yield f"Stick-slip under the PI, {rate} Hz", drill.with_(loop={"rate_hz": rate}), stiff
+    dry = pdeloop.loads(
+        (ROOT / "hil/examples/stick_slip.toml").read_text().replace("tanh(w/0.05)", "sign(w)")
+    )
+    for rate in (200, 1000):
+        stiff = pdeloop.pid(rate, kp=38e3, ki=1e5, limits=dry.loop.limits)
+        yield f"The same with sign(), {rate} Hz", dry.with_(loop={"rate_hz": rate}), stiff
+        stuck = dry.with_(loop={"rate_hz": rate, "u_safe": -4000}, emulator={"xi0": [-6, -6]})
+        yield f"The bit stuck on sign(), {rate} Hz", stuck, None
     for rate in (200, 1000):
         pipe = pdeloop.loads(PIPE).with_(loop={"rate_hz": rate, "u_safe": -0.95})
         yield f"A valve all but shut, and quadratic friction, {rate} Hz", pipe, None

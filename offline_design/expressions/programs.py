@@ -45,7 +45,7 @@ SLOPES: dict[str, Callable[[Any, Any, Any], tuple[Any, ...]]] = {
     "tanh": lambda a, b, v: (1 - v * v,),
 }
 _VALUES: dict[str, Callable[..., Any]] = {**OPERATORS, **FUNCTIONS, "sign": np.sign}
-_CHOICES, _JUMPS = ("min", "max"), ("sign", "step")
+_CHOICES, JUMPS = ("min", "max"), ("sign", "step")
 
 
 class Step(NamedTuple):
@@ -83,15 +83,26 @@ class Program(Generic[Input]):
             degrees.append(max(own) if adds else min(sum(own), 2) if part.operation == "*" else 2 * any(own))
         return degrees[-1] < 2
 
-    @property
-    def jumps(self) -> set[frozenset[Input]]:
-        """For each sign or step in it, the inputs that make it jump."""
-        reads: list[frozenset[Input]] = []
-        for part in self.parts:
-            own = [self.inputs[part]] if isinstance(part, int) else []
-            reads.append(frozenset(own).union(*(reads[k] for k in getattr(part, "operands", ()))))
-        pairs = zip(self.parts, reads, strict=True)
-        return {own for part, own in pairs if isinstance(part, Step) and part.operation in _JUMPS and own}
+    def plus(self, factor: float, other: "Program[Input]") -> "Program[Input]":
+        """This program plus `factor` times the `other`."""
+        inputs, parts = tuple(dict.fromkeys([*self.inputs, *other.inputs])), list(self.parts)
+        known = {self.inputs[part]: k for k, part in enumerate(parts) if isinstance(part, int)}
+        places: list[int] = []
+        for part in other.parts:
+            if isinstance(part, int) and other.inputs[part] in known:
+                places.append(known[other.inputs[part]])
+                continue
+            places.append(len(parts))
+            if isinstance(part, Step):
+                parts.append(Step(part.operation, tuple(places[k] for k in part.operands)))
+            else:
+                parts.append(inputs.index(other.inputs[part]) if isinstance(part, int) else part)
+        parts += [
+            factor,
+            Step("*", (len(parts), places[-1])),
+            Step("+", (len(self.parts) - 1, len(parts) + 1)),
+        ]
+        return Program(inputs, tuple(parts))
 
     def breaks(self, length: float) -> set[float]:
         """The z at which one of its constants jumps or kinks."""
@@ -144,7 +155,7 @@ def _pass_back(
 ) -> bool:
     """Hand a step's weight in the result on to its operands. Returns whether a corner of it counts."""
     a, b, weight = values[step.operands[0]], values[step.operands[-1]], weights[place]
-    switches, on_corner = step.operation in (*_CHOICES, *_JUMPS), np.zeros((), bool)
+    switches, on_corner = step.operation in (*_CHOICES, *JUMPS), np.zeros((), bool)
     if switches or step.operation == "abs":
         corner = b if step.operation in _CHOICES else 0
         rounding = _ROUNDING * sum(sizes[k] for k in step.operands)

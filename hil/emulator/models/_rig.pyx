@@ -16,7 +16,10 @@ from hil.emulator.models.characteristics import Scheme
 FAILURES = (
     "turned to NaN or infinity at {t:.6g} s; guard its roots and divisors, as in sqrt(max(p, 0))",
     "has no solution that could be found at {t:.6g} s; check that it holds for both signs of its signals",
-    "rests on a jump that another equation shares, at {t:.6g} s; smooth it, as in tanh(w/0.001) for sign(w)",
+    (
+        "has a jump on which another equation sticks at {t:.6g} s, and cannot share its value; "
+        "smooth it in both, as in tanh((a - b)/0.001) for sign(a - b)"
+    ),
 )
 
 

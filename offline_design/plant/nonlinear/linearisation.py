@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from offline_design.expressions.programs import Program
 from offline_design.plant.network import Network
 from offline_design.plant.nonlinear.model import Equation, LineModel, Model, Sources
 from offline_design.plant.nonlinear.steady_state import CELLS, ROUNDING, Cells, State
+from offline_design.plant.nonlinear.summands import Summands
 from offline_design.plant.physical.boundaries import Joints
 from offline_design.plant.physical.conversion import from_parts
 from offline_design.plant.physical.equations import Equations, Form, Term
@@ -21,6 +23,7 @@ from offline_design.plant.structure import BoundarySystem
 
 AGREEMENT = 0.01  # between a slope that is written by hand and the true one
 STEEPEST = 150  # of a line, for its sources' slopes to stay in the emulator's linear part
+STIFFEST_SPRING = 0.1  # (frequency * sub-step)^2, for the same
 BY_HAND = "or write its linear form under `linearised`"
 ON_CORNER = (
     "has a corner or a jump at the operating point, so the linear plant has the mean of its slopes on both "
@@ -60,6 +63,36 @@ class Remainder(NamedTuple):
             return self
         scale = 0.01 / stiffness
         return self._replace(form={t: x if t.kind == "rate" else scale * x for t, x in self.form.items()})
+
+    def unsprung(self, step: float, F: Array) -> "Remainder":
+        """Without its nonlinear terms' slopes, if they are a spring too fast for `step`, as a hard stop is.
+
+        `F` is the linear plant's matrix from xi to its rates.
+        """
+        linear = Summands().linear_part(self.equation.program)
+        springs = [
+            abs((slope - linear.get(position, 0)) * F[position.number, rate.number] / mass)
+            for rate, mass in self.form.items()
+            for position, slope in self.form.items()
+            if mass and (rate.kind, position.kind) == ("rate", "xi") and rate.number != position.number
+        ]
+        if max(springs, default=0) * step**2 <= STIFFEST_SPRING:
+            return self
+        return self._replace(
+            form={t: linear.get(t, 0) if t.kind == "xi" else x for t, x in self.form.items()}
+        )
+
+    def less(self, ratio: float, other: "Remainder", program: Program[Term]) -> "Remainder":
+        """This equation less `ratio` times the `other`, which is `program`."""
+        pairs = (zip(law.equation.program.inputs, law.rest, strict=True) for law in (self, other))
+        rest = {term: value for own in pairs for term, value in own}
+        return Remainder(
+            self.equation._replace(program=program),
+            {t: self.form.get(t, 0.0) - ratio * other.form.get(t, 0.0) for t in self.form | other.form},
+            [rest[term] for term in program.inputs],
+            self.residual - ratio * other.residual,
+            self.size + abs(ratio) * other.size,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +142,10 @@ class Linearisation:
 
     def for_steps_of(self, step: float) -> "Linearisation":
         """The same true plant, split so that a slope which is steep at rest damps nothing elsewhere."""
-        return replace(self, remainders=tuple(law.softened(step) for law in self.remainders))
+        laws = (
+            law.unsprung(step, self.plant.boundary.F).softened(step) for law in _unshared(self.remainders)
+        )
+        return replace(self, remainders=tuple(laws))
 
     def with_slacks(self, readings: list[Term]) -> BoundarySystem:
         """The boundary system with an input added to each remainder's equation, and with more `readings`."""
@@ -149,6 +185,27 @@ def linearise(model: Model, keys: Mapping[str, Any], point: OperatingPoint, stea
 
     gentle = tuple(map(_gentle, lines))
     return replace(split(lines), gentle=split(gentle) if gentle != lines else None)
+
+
+def _unshared(remainders: tuple[Remainder, ...]) -> list[Remainder]:
+    """The same equations, with a jump that several share left in one of them, where that can be done.
+
+    While a clutch sticks, its sign stands for whatever torque keeps both sides together, and two equations
+    would each take their own value for that. So one becomes the balance of both, in which the torque cancels.
+    """
+    laws, summands = list(remainders), Summands()
+    jumps = [summands.jumps(law.equation.program) for law in laws]
+    jumping = [k for k, law in enumerate(laws) if jumps[k] and law.equation.kind != "sensor"]
+    for first, second in permutations(jumping, 2):
+        keeper, other = laws[first].equation, laws[second].equation
+        is_alone = len(jumps[first]) == 1  # or else its other jumps would become shared
+        if is_alone and jumps[first] <= jumps[second] and (keeper.kind, other.kind) != ("ode", "boundary"):
+            (jump,) = jumps[first]
+            if ratio := summands.ratio(other.program, keeper.program, jump):
+                own, kept = (summands.without(each.program, jump) for each in (other, keeper))
+                laws[second] = laws[second].less(ratio, laws[first], own.plus(-ratio, kept))
+                jumps[second].remove(jump)
+    return laws
 
 
 def _gentle(line: LineRemainder) -> LineRemainder:

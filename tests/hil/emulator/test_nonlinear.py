@@ -1,6 +1,7 @@
 """The emulator's nonlinear terms, against closed forms and solvers that share nothing with it."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -194,16 +195,123 @@ def test_friction_that_is_steep_at_the_operating_point_adds_no_damping_away_from
     assert respond(spec, np.full(300, 50.0))[:, 0] == pytest.approx(exact, abs=5e-4)
 
 
-def test_a_stiff_clutch_keeps_the_momentum_and_a_sharp_one_is_named():
+def test_a_stiff_clutch_keeps_the_momentum():
     law = "tanh((a - b)/1e-5)"
     stiff = with_ode([f"a' = u - {law}", f"3*b' = {law} - 0.1*b"], ["a", "b"], "b = 1", xi0=[2, 0])
     a, b = respond(stiff, np.full(400, 0.1)).T
     assert a[100] == pytest.approx(3 - 0.9, abs=1e-3)
     assert np.abs(a - b)[200:].max() < 1e-5
     assert a[-1] + 3 * b[-1] - 6 == pytest.approx(0.1 * np.trapezoid(1 - b, dx=0.01), abs=2e-4)
-    sharp = with_ode(["a' = u - sign(a - b) - a", "3*b' = sign(a - b) - 2*b"], ["a", "b"], "u = 4")
-    failure = pdeloop.simulate(sharp, None, 5, scenario=PUMPED_OUT, snapshots=0).failure
-    assert "rests on a jump that another equation shares" in failure
+
+
+@pytest.mark.parametrize(
+    "ode",
+    [
+        ["a' = u - sign(a - b) - a", "3*b' = sign(a - b) - 3*b"],
+        ["a' = u + sign(b - a) - a", "b' = sign(2*a - 2*b)/3 - b"],
+        ["a' = u - 2*step(a - b) + 1 - a", "3*b' + 3*b + 1 = step(a - b)*2"],
+    ],
+)
+def test_a_dry_clutch_locks_carries_what_it_must_and_slips_again(ode):
+    """Locked, it carries 3/4 of u. The lock begins and ends on a tick."""
+    u = 4 / 3 - (8 / 3) / np.expm1(1)
+    a, b = respond(with_ode(ode, ["a", "b"], "u = 4"), np.repeat([u, 1.2, 2], 100)).T
+
+    def lag(start, end):
+        return end + (start - end) * np.exp(-np.arange(100) / 100)
+
+    locked = lag(1 / 3, 0.3)
+    last = 0.3 + (1 / 3 - 0.3) / np.e
+    assert a == pytest.approx([*lag(3, u - 1), *locked, *lag(last, 1)], abs=1e-5)
+    assert b == pytest.approx([*[1 / 3] * 100, *locked, *lag(last, 1 / 3)], abs=1e-5)
+    assert np.abs(a - b)[101:200].max() < 1e-12
+
+
+def test_a_light_disc_sticks_to_a_heavy_one():
+    """The heavy one's equation keeps the jump, so that the two cannot be solved in turn."""
+    ode = ["a' = u - sign(a - b) - a", "1e-4*b' = sign(a - b) - b*abs(b)"]
+    a, b = respond(with_ode(ode, ["a", "b"], "u = 4", xi0=[-2.5, -0.5]), np.full(101, 0.0)).T
+    together = solve_ivp(lambda t, w: -(w + w**2) / 1.0001, (0, 1), [0.5], rtol=1e-10).y[0, -1]
+    assert [a[-1], b[-1]] == pytest.approx([together] * 2, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("law", "floor"), [("sign(a - b)", "0.2*sign(b)"), ("(a - b)/abs(a - b)", "0.2*tanh(b/0.01)")]
+)
+def test_a_jump_that_cannot_be_shared_is_named_with_a_cure_that_works(law, floor):
+    def simulated(law):
+        ode = [f"a' = u - {law} - 0.1*sign(a) - a", f"3*b' = {law} - {floor} - 3*b"]
+        spec = with_ode(ode, ["a", "b"], "u = 4, guess = { a = 3, b = 0.3 }")
+        return pdeloop.simulate(spec, None, 8, scenario=PUMPED_OUT, snapshots=0)
+
+    failure = simulated(law).failure
+    assert "on which another equation sticks" in failure
+    cured = simulated(re.search("as in (.*) for sign", failure)[1])
+    assert np.array([2.9, 0.8 / 3]) + cured.y[-1] == pytest.approx([(1 - 0.1 - 0.2) / 4] * 2, abs=1e-3)
+
+
+def test_a_jump_that_two_sources_share_is_named_and_can_be_smoothed():
+    def rig(law):
+        spec = pdeloop.loads(f"""
+            signals = {{ w = ["a", "b"], u = ["u"] }}
+            operating_point.u = 4
+            loop.rate_hz = 100
+            [plant]
+            Lambda = [-1, -1]
+            source = ["-{law}", "{law}/3"]
+            boundary = ["a(0) = u", "b(0) = 1"]
+            sensor = ["a(1) + 3*b(1)"]
+            """)
+        own = Rig(draw_up(spec))
+        return own.model.respond(np.full((130, 1), -2.6))[-1, 0], own.failure(100)
+
+    assert "on which another equation sticks" in rig("sign(a - b)")[1]
+    assert rig("tanh((a - b)/0.001)") == (pytest.approx(-2.6, abs=1e-3), "")
+
+
+def test_stribeck_friction_sticks_and_breaks_away_when_an_event_driven_solve_does():
+    """A spring pulls a mass, and its far end slows from 1 to 0.1."""
+    ode = ["x' = u - w", "w' = 25*x - (1 + exp(-abs(w)/0.2))*sign(w)"]
+    spec, t = with_ode(ode, ["x", "w"], "u = 1", xi0=[0, -0.7]), np.arange(400) / 100
+
+    def slipping(t, state):
+        return 0.1 - state[1], 25 * state[0] - 1 - np.exp(-state[1] / 0.2)
+
+    def stops(t, state):
+        return state[1]
+
+    stops.terminal, stops.direction = True, -1
+    exact, start, state = np.zeros(len(t)), 0, [(1 + np.exp(-5)) / 25, 0.3]
+    while start < t[-1]:
+        slip = solve_ivp(slipping, (start, 9), state, events=stops, dense_output=True, rtol=1e-9, atol=1e-12)
+        during = (start <= t) & (t < slip.t[-1])
+        exact[during] = slip.sol(t[during])[1]
+        start, state = slip.t[-1] + (2 / 25 - slip.y[0, -1]) / 0.1, [2 / 25, 0]
+    w = respond(spec, np.full(len(t), 0.1))[:, 1]
+    print(
+        f"Stribeck with sign: {np.abs(w - exact).max() / np.ptp(exact):.1e}, stuck for {(exact == 0).mean()}"
+    )
+    assert w == pytest.approx(exact, abs=1e-3)
+    assert np.array_equal(np.abs(w) < 1e-12, exact == 0)
+
+
+def on_a_stop(stiffness, point, **emulator):
+    ode = ["x' = w", f"w' = u - 1e-6*x - {stiffness}*max(x - 0.1, 0)"]
+    return with_ode(ode, ["x", "w"], point, **emulator)
+
+
+@pytest.mark.parametrize(("stiffness", "least", "most"), [(1e5, 0.998, 1.002), (1e10, 0.3, 0.8)])
+def test_a_stop_is_elastic_if_the_steps_resolve_it_and_takes_energy_if_it_is_hard(stiffness, least, most):
+    spec = on_a_stop(stiffness, "x = 0")
+    for speed in (1.0, 1.1, 1.2, 1.3):
+        w = respond(spec.with_(emulator={"xi0": [0, speed]}), np.zeros(15))[-1, 1]
+        assert least < -w / speed < most
+
+
+@pytest.mark.parametrize("stiffness", [1e7, 1e10])
+def test_a_mass_that_rests_on_a_hard_stop_leaves_it_freely(stiffness):
+    y = respond(on_a_stop(stiffness, "u = 1"), np.full(101, -1.0))
+    assert y[-1] == pytest.approx([0.1 - 0.5, -1], abs=1e-3)
 
 
 @pytest.mark.parametrize("law", ["sign(v)", "tanh(v/1e-6)"])

@@ -1,7 +1,6 @@
-from libc.stdint cimport uint64_t
-
 from hil.emulator.models._models cimport Failure, Owner, chunks
 from hil.emulator.models.nonlinear._bytecode cimport Instruction
+from hil.emulator.models.nonlinear._jumps cimport Jump
 from hil.emulator.models.nonlinear._roots cimport Outcome, Root
 
 
@@ -10,9 +9,10 @@ cdef struct Law:
     const Instruction* code
     int instructions, result
     double offset, size
-    uint64_t jumps
+    bint is_sensor
     Root root  # of its slack
     Outcome outcome
+    Jump jump  # on which it last rested
     double earlier  # the slack before the last
     double start, step, weight  # in Newton's step: of its slack, and of its error
     const char* name
@@ -36,7 +36,7 @@ cdef class Laws(Owner):
     cdef Failure* failure
     # What is being solved.
     cdef Block* block
-    cdef int law
+    cdef int law, other
     cdef const double* free
     cdef const double* on_free
 

@@ -5,6 +5,7 @@ from libc.math cimport fabs, isfinite
 
 from hil.emulator.models._models cimport NO_SOLUTION, SHARED_JUMP, UNDEFINED, chunks_apply, fail
 from hil.emulator.models.nonlinear._bytecode cimport run
+from hil.emulator.models.nonlinear._jumps cimport jump_at, jumps_at, margin, rests_on
 from hil.emulator.models.nonlinear._roots cimport (
     AS_GUESSED, FOUND, NOT_FINITE, ON_JUMP, Root, find_root, is_stiff, tolerance
 )
@@ -39,7 +40,7 @@ cdef class Laws(Owner):
             law = &self.laws[k]
             law.first, law.end, law.result = entry.arguments.start, entry.arguments.stop, entry.result
             law.code, law.instructions = code + <int>entry.instructions.start, len(entry.instructions)
-            law.size, law.jumps, law.name = entry.size, entry.jumps, self.text(entry.name)
+            law.size, law.is_sensor, law.name = entry.size, entry.is_sensor, self.text(entry.name)
             run(law.code, law.instructions, self.registers)
             law.offset = self.registers[law.result] - entry.residual  # so that rest stays rest, to the bit
 
@@ -47,7 +48,7 @@ cdef class Laws(Owner):
         cdef int k
         for k in range(self.n_laws):
             self.slacks[k] = self.laws[k].earlier = 0
-            self.laws[k].root.slope = -1
+            self.laws[k].root.slope, self.laws[k].outcome = -1, FOUND
         for k in range(self.n_blocks):
             self.blocks[k].stiff = False
 
@@ -116,7 +117,10 @@ cdef inline bint settle(Laws laws, int number) noexcept nogil:
     for argument in range(law.first, law.end):
         size += laws.weights[argument] * fabs(laws.free[argument])
     laws.law, law.root.x, law.root.floor = number, guess, 1e-14 * law.size + 1e-10 * size
-    law.outcome = find_root(error_at, <void*>laws, &law.root)
+    if law.outcome != ON_JUMP or not rests_on(error_at, <void*>laws, &law.root, &law.jump, laws.registers):
+        law.outcome = find_root(error_at, <void*>laws, &law.root)
+        if law.outcome == ON_JUMP:
+            law.jump = jump_at(error_at, <void*>laws, &law.root, law.code, law.instructions, laws.registers)
     laws.slacks[number] = law.root.x if law.outcome < NOT_FINITE else guess
     if law.outcome == ON_JUMP:
         return fabs(law.root.x - guess) <= tolerance(&law.root)
@@ -124,14 +128,38 @@ cdef inline bint settle(Laws laws, int number) noexcept nogil:
 
 
 cdef void check_jumps(Laws laws) noexcept nogil:
-    """Two laws that rest on one jump could each take another value from it, and so make up a force."""
-    cdef uint64_t taken = 0
-    cdef Law* law
-    for law in laws.laws[laws.block.first:laws.block.end]:
-        if law.outcome == ON_JUMP:
-            if taken & law.jumps:
-                fail(laws.failure, law.name, SHARED_JUMP)
-            taken |= law.jumps
+    """A law that rests on a jump takes some value from within it, which no other law could know."""
+    cdef int k, other
+    for k in range(laws.block.first, laws.block.end):
+        if laws.laws[k].outcome == ON_JUMP:
+            for other in range(laws.block.first, laws.block.end):
+                if other != k and not laws.laws[other].is_sensor and shares_jump(laws, k, other):
+                    fail(laws.failure, laws.laws[other].name, SHARED_JUMP)
+
+
+cdef bint shares_jump(Laws laws, int number, int other) noexcept nogil:
+    """Whether the `other` law jumps where this one rests, and still does if its own slack is moved.
+
+    If it then no longer does, it has only been resting on a jump of its own.
+    """
+    cdef Root root = laws.laws[number].root
+    cdef double slack = laws.slacks[number], others = laws.slacks[other]
+    cdef double rounding = tolerance(&laws.laws[other].root)
+    laws.law, laws.other = number, other
+    cdef bint shared = jumps_at(other_error_at, <void*>laws, &root, rounding)
+    if shared:
+        laws.slacks[other] += 1e4 * margin(&laws.laws[other].root)
+        shared = (
+            rests_on(error_at, <void*>laws, &root, &laws.laws[number].jump, laws.registers)
+            or find_root(error_at, <void*>laws, &root) == ON_JUMP
+        ) and jumps_at(other_error_at, <void*>laws, &root, rounding)
+    laws.slacks[number], laws.slacks[other] = slack, others
+    return shared
+
+
+cdef double other_error_at(void* laws, double slack) noexcept nogil:
+    (<Laws>laws).slacks[(<Laws>laws).law] = slack
+    return error(<Laws>laws, (<Laws>laws).other)
 
 
 cdef void newton_steps(Laws laws) noexcept nogil:
@@ -148,6 +176,17 @@ cdef void newton_steps(Laws laws) noexcept nogil:
         error_along(<void*>laws, length.x if find_root(error_along, <void*>laws, &length) < NOT_FINITE else 0)
 
 
+cdef inline bint is_resting(const Law* law) noexcept nogil:
+    return law.outcome == ON_JUMP and law.jump.slope != 0
+
+
+cdef inline double smooth_error(Laws laws, int number) noexcept nogil:
+    """A law's error, or if it rests on a jump, how far its slack is from that."""
+    cdef Law* law = &laws.laws[number]
+    cdef double value = error(laws, number)
+    return -laws.registers[law.jump.operand] / law.jump.slope if is_resting(law) else value
+
+
 cdef bint find_direction(Laws laws) noexcept nogil:
     """Newton's step for the present block, by differences. Returns whether there is one."""
     cdef int first = laws.block.first, n = laws.block.end - first, i, j
@@ -155,15 +194,15 @@ cdef bint find_direction(Laws laws) noexcept nogil:
     cdef double* system = laws.system
     cdef double change, total = 0
     for i in range(n):
-        if laws.laws[first + i].outcome > FOUND:
+        if laws.laws[first + i].outcome > FOUND and not is_resting(&laws.laws[first + i]):
             return False
-        system[i * (n + 1) + n] = error(laws, first + i)
+        system[i * (n + 1) + n] = smooth_error(laws, first + i)
     for j in range(n):
         laws.laws[first + j].start = slacks[j]
         change = 1e-9 * fabs(slacks[j]) + 10 * laws.laws[first + j].root.floor
         slacks[j] += change
         for i in range(n):
-            system[i * (n + 1) + j] = (error(laws, first + i) - system[i * (n + 1) + n]) / change
+            system[i * (n + 1) + j] = (smooth_error(laws, first + i) - system[i * (n + 1) + n]) / change
         slacks[j] = laws.laws[first + j].start
         change = tolerance(&laws.laws[first + j].root)
         laws.laws[first + j].weight = system[j * (n + 1) + n] / (change * change)
@@ -185,7 +224,7 @@ cdef double error_along(void* laws, double length) noexcept nogil:
     for k in range((<Laws>laws).block.first, (<Laws>laws).block.end):
         (<Laws>laws).slacks[k] = law[k].start + length * law[k].step
     for k in range((<Laws>laws).block.first, (<Laws>laws).block.end):
-        left += law[k].weight * error(<Laws>laws, k)
+        left += law[k].weight * smooth_error(<Laws>laws, k)
     return left
 
 

@@ -1,5 +1,6 @@
 from hil.emulator.models._models cimport Failure, Owner, chunks
 from hil.emulator.models.nonlinear._bytecode cimport Instruction
+from hil.emulator.models.nonlinear._jumps cimport Jump
 
 
 cdef struct Source:
@@ -7,6 +8,7 @@ cdef struct Source:
     double* result
     double* offset
     double floor
+    Jump jump  # on which it last rested, at any node
     const char* name
 
 
@@ -24,6 +26,7 @@ cdef class Sources(Owner):
     cdef double* doubt  # at each node: above zero if its rates must be solved for
     cdef Failure* failure
     cdef int source, node  # that are being solved for
+    cdef int other  # that is being checked
 
     cdef void restart(self) noexcept nogil
     # `end` becomes `start` plus each cell's gain in the block; the cells `halfway` through it get half.

@@ -9,9 +9,10 @@ cimport cython
 from libc.math cimport fabs
 from libc.string cimport memset
 
-from hil.emulator.models._models cimport NO_SOLUTION, UNDEFINED, chunks_apply, fail
+from hil.emulator.models._models cimport NO_SOLUTION, SHARED_JUMP, UNDEFINED, chunks_apply, fail
 from hil.emulator.models.nonlinear._bytecode cimport run, run_along
-from hil.emulator.models.nonlinear._roots cimport NOT_FINITE, Outcome, Root, find_root, tolerance
+from hil.emulator.models.nonlinear._jumps cimport Jump, jump_at, jumps_at, rests_on
+from hil.emulator.models.nonlinear._roots cimport NOT_FINITE, ON_JUMP, Outcome, Root, find_root, tolerance
 
 import numpy as np
 
@@ -52,7 +53,10 @@ cdef class Sources(Owner):
                 source.offset[node] += source.result[node]
 
     cdef void restart(self) noexcept nogil:
+        cdef int k
         memset(self.rates, 0, self.n_sources * self.nodes * sizeof(double))
+        for k in range(self.n_sources):
+            self.sources[k].jump.slope = 0
 
     cdef void add(self, double* halfway, const double* start, double* end) noexcept nogil:
         cdef Py_ssize_t k
@@ -129,12 +133,40 @@ cdef void solve(Sources sources) noexcept nogil:
             sources.source, source = k, &sources.sources[k]
             guess = source.rate[sources.node]
             root = Root(guess, -1, source.floor)
-            outcome = find_root(excess, <void*>sources, &root)
+            outcome = find_rate(sources, &root)
             if outcome >= NOT_FINITE:
                 fail(sources.failure, source.name, UNDEFINED if outcome == NOT_FINITE else NO_SOLUTION)
                 return
+            if outcome == ON_JUMP:
+                check_jump(sources, &root)
             source.rate[sources.node] = root.x
             unsettled = unsettled if fabs(root.x - guess) <= 10 * tolerance(&root) else k
         if sources.n_sources == 1 or unsettled < 0:
             return
     fail(sources.failure, sources.sources[unsettled].name, NO_SOLUTION)
+
+
+cdef inline Outcome find_rate(Sources sources, Root* root) noexcept nogil:
+    """Of the present source at the present node."""
+    cdef Jump* jump = &sources.sources[sources.source].jump
+    cdef const double* registers = sources.registers + sources.node
+    if rests_on(excess, <void*>sources, root, jump, registers):
+        return ON_JUMP
+    cdef Outcome outcome = find_root(excess, <void*>sources, root)
+    if outcome == ON_JUMP:
+        jump[0] = jump_at(excess, <void*>sources, root, sources.code, sources.instructions, registers)
+    return outcome
+
+
+cdef void check_jump(Sources sources, const Root* root) noexcept nogil:
+    """A source that rests on a jump takes some value from within it, which no other source could know."""
+    cdef int k
+    for k in range(sources.n_sources):
+        sources.other = k
+        if k != sources.source and jumps_at(other_source, <void*>sources, root, sources.sources[k].floor):
+            fail(sources.failure, sources.sources[k].name, SHARED_JUMP)
+
+
+cdef double other_source(void* context, double rate) noexcept nogil:
+    excess(context, rate)
+    return (<Sources>context).sources[(<Sources>context).other].result[(<Sources>context).node]

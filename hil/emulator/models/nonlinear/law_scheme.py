@@ -29,7 +29,7 @@ class LawEntry(NamedTuple):
     result: int
     residual: float  # its value at the operating point
     size: float  # of its terms there
-    jumps: int  # a bit for each set of signals in which it jumps
+    is_sensor: bool  # which may read either side of a jump that another law rests on
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def law_scheme(
         code=assembler.code,
         registers=assembler.registers,
         weights=weights,
-        on_arguments=arguments[:, :, slacks[order]],
+        on_arguments=_backward(arguments[:, :, slacks[order]]),
         effect=signals.driven[:, slacks[order]],
     )
     return np.vstack([signals.driven, *arguments])[:, :first], scheme
@@ -100,6 +100,16 @@ def _arguments(plant: "Linearisation", law: "Remainder", signals: Signals) -> Ar
     )
 
 
+def _backward(on_arguments: Array) -> Array:
+    """With the backward Euler rule for positions too, without which a hard stop returns more than it got.
+
+    A unit force moves a position by t^2/2, which ends at three times its mean. That rule moves it by t^2.
+    """
+    mean, end = np.abs(on_arguments[[0, -1]])
+    on_arguments[-1, (end >= 2.5 * mean).all(axis=1)] *= 2
+    return on_arguments
+
+
 def _assembled(laws: Sequence["Remainder"]) -> tuple[tuple[LawEntry, ...], Assembler, Array]:
     assembler, entries = Assembler(np.zeros(1)), []
     weights: list[float] = []
@@ -108,15 +118,14 @@ def _assembled(laws: Sequence["Remainder"]) -> tuple[tuple[LawEntry, ...], Assem
         own_y = [0.0] * (law.equation.kind == "sensor")
         arguments.append([assembler.register(value) for value in [*law.rest, *own_y]])
         weights += [*(abs(law.form[term]) for term in law.equation.program.inputs), *own_y]
-    jumps = list(dict.fromkeys(jump for law in laws for jump in law.equation.program.jumps))
     for law, own in zip(laws, arguments, strict=True):
         start, program = len(assembler.instructions), law.equation.program
         result = assembler.program(program, own)
-        if law.equation.kind == "sensor":
+        if is_sensor := law.equation.kind == "sensor":
             result = assembler.step("-", result, own[-1])
-        bits = sum({1 << jumps.index(jump) % 64 for jump in program.jumps})
         places = range(own[0], own[-1] + 1), range(start, len(assembler.instructions))
-        entries.append(LawEntry(f"plant.{law.equation.name}", *places, result, law.residual, law.size, bits))
+        name = f"plant.{law.equation.name}"
+        entries.append(LawEntry(name, *places, result, law.residual, law.size, is_sensor))
     return tuple(entries), assembler, np.array(weights)
 
 
