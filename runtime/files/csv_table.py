@@ -31,6 +31,7 @@ DELIMITERS = ("\t", ";", "|", ",", " ")
 # A spreadsheet's error, such as #DIV/0! or #N/A, or its #### for a narrow cell, is not a comment.
 _COMMENT = re.compile(r"#(?!#*[,;\t|]|[A-Z/0]+[!?]|N/?[AV]\b)")
 _DAMAGED = re.compile(r"[-+]?(?:inf|infinity|\d+[.,]\d+)|#\S+[!?]")
+_FRACTION = re.compile(r"(?<![\w.,])\d+[.,]\d+(?![.,]?\d)")  # within other text; no date or version
 _HEAD_LINES = 200
 _BLOCK_CELLS = 200_000
 _UNIT_WORDS = re.compile(r"sequence|(?:milli)?(?:second|volt|amp|ampere)s?|[mkµu]?[sVA]|", re.IGNORECASE)
@@ -318,7 +319,18 @@ def _lacks_values(cells: list[str], numeric: set[int], is_first: bool) -> bool:
     marks = {cell.lower() for k, cell in enumerate(cells) if k in numeric}
     is_dated = not is_first and any(re.match(r"\d+[-:./]\d", cell) for cell in cells)
     is_damaged = any(map(_DAMAGED.fullmatch, marks)) if not is_first else _is_unheaded(cells, len(numeric))
-    return is_damaged or (marks <= MISSING and (is_dated or bool(marks - {"", "-"})))
+    return (
+        is_damaged
+        or _is_garbled(cells, numeric)
+        or (marks <= MISSING and (is_dated or bool(marks - {"", "-"})))
+    )
+
+
+def _is_garbled(cells: list[str], numeric: set[int]) -> bool:
+    """Whether a row would be like the data but for stray text around a number, as in "about 1.5,-2"."""
+    texts = [cell for k, cell in enumerate(cells) if k in numeric and not is_number(cell)]
+    is_alike = len(cells) == max(numeric) + 1 and 0 < len(texts) < len(numeric)
+    return is_alike and all(_FRACTION.search(cell) or re.fullmatch(r"\W*\d+\W*", cell) for cell in texts)
 
 
 def _is_unheaded(cells: list[str], count: int) -> bool:

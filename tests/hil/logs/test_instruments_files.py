@@ -108,6 +108,14 @@ def test_a_lost_first_sample_is_not_taken_for_a_heading(tmp_path, first, lost):
     np.testing.assert_array_equal(record.y[:, 0], [np.nan] * lost + LEVELS)
 
 
+@pytest.mark.parametrize(
+    "setting", ["Points,3", "Channel 1,0.5", "Firmware 1.2.3,7", "18.12.2026,7", "v1.5,2"]
+)
+def test_a_setting_above_bare_rows_is_no_sample(tmp_path, setting):
+    record = read_record(saved(tmp_path, f"{setting}\n{BARE}"), PLANT, Columns(["1"], ["2"]))
+    np.testing.assert_array_equal(record.y[:, 0], LEVELS)
+
+
 @pytest.mark.parametrize("step", [0.001, 0.011, 0.1])
 @pytest.mark.parametrize("heading", ["t", "Time (seconds)", "Time [sec.]", "Zeit", "ElapsedTime", "Aika [s]"])
 def test_another_rate_is_resampled(tmp_path, heading, step):
@@ -137,6 +145,8 @@ def test_resampling_goes_on_across_blocks(tmp_path, monkeypatch):
         ("#1\ndouble a(2,3)\n0,1,2\n1,,2\n", NUMBERED, "line 4: '1,,2' is not the 3 numbers"),
         ("#1\ndouble a(2,3)\n0\t1,5\t2\n1\t1,5\t2\n", NUMBERED, "line 3.*a point as the decimal mark"),
         ("inf,-3.0\n" + BARE, {"y": ["1"]}, "line 1, column '1': 'inf' is not a number"),
+        ("about 1.5,-2\n" + BARE, {"y": ["1"]}, "line 1, column '1': 'about 1.5' is not a number"),
+        ("Tank\n~2,-2\n" + BARE, {"y": ["1"]}, "line 2, .*'~2' is not a number"),
         ("Sample interval: 00:00:01\nlevel,pump\n" + BARE, {}, "is not a plain number"),
         ("Sample interval: 1/1000 s\nlevel,pump\n" + BARE, {}, "is not a plain number"),
         ("Time [ticks],level,pump\n" + rows(0, 2, 4), {}, "may count rows or seconds"),
