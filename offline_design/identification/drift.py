@@ -10,7 +10,7 @@ from offline_design.identification.estimate import Estimate, estimate
 from offline_design.identification.family import RESERVED, Family
 from offline_design.identification.fitting import best_estimate
 from offline_design.identification.preparation import noise_size, prepare
-from offline_design.identification.record import Record
+from offline_design.identification.record import Record, rows_of
 from offline_design.identification.rewriting import SPEED
 from offline_design.identification.search import excited
 from offline_design.identification.spectrum import Spectrum
@@ -47,7 +47,7 @@ class Drift(NamedTuple):
 
 
 class _Stretch(NamedTuple):
-    start_s: float
+    record: Record
     spectra: Sequence[Spectrum]
     fit_percent: float
     fits: bool
@@ -62,13 +62,24 @@ def find_drift(spec: Spec, stretches: Sequence[Record]) -> Drift:
     if not (wrong := [each for each in judged if not each.fits]):
         return Drift("fits", min(each.fit_percent for each in judged))
     last = wrong[-1]  # the first may hold the change itself, which no one plant explains
-    worst = min(each.fit_percent for each in wrong)
-    if excited(last.spectra, 0.75) < 1.5 * excited(last.spectra, 0.1):
-        return Drift("drifted", worst, wrong[0].start_s, is_one_tone=True)
-    causes = [cause for name in _suspects(spec) if (cause := _cause(spec, name, last))]
-    best = max((cause.fit_percent for cause in causes), default=0.0)
-    causes = [cause for cause in causes if 100 - cause.fit_percent < 1.5 * (100 - best)]
-    return Drift("drifted", worst, wrong[0].start_s, sorted(causes, key=lambda x: -x.fit_percent))
+    drifted = Drift("drifted", min(each.fit_percent for each in wrong), float(wrong[0].record.t[0]))
+    if _is_one_tone(last):
+        return drifted._replace(is_one_tone=True)
+    if not (causes := _causes(spec, last)) and len(wrong) < len(judged):
+        # The last holds a change too if the run ended soon after it, or if the plant came back.
+        halves = (_judged(family, half, largest) for each in wrong for half in _halves(each.record))
+        if kept := [each for each in halves if each and not each.fits and not _is_one_tone(each)]:
+            causes = _causes(spec, kept[len(kept) // 2])
+    return drifted._replace(causes=causes)
+
+
+def _halves(record: Record) -> list[Record]:
+    middle = len(record.t) // 2
+    return [rows_of(record, slice(middle)), rows_of(record, slice(middle, None))]
+
+
+def _is_one_tone(stretch: _Stretch) -> bool:
+    return excited(stretch.spectra, 0.75) < 1.5 * excited(stretch.spectra, 0.1)
 
 
 def _judged(family: Family, record: Record, largest: float) -> _Stretch | None:
@@ -84,11 +95,15 @@ def _judged(family: Family, record: Record, largest: float) -> _Stretch | None:
     if not (signal > _ABOVE_NOISE * noise).any():
         return None
     is_wrong = (error > _ABOVE_NOISE / 3 * noise) & (error > _MISFIT**2 * signal)
-    return _Stretch(float(record.t[0]), spectra, _fit(found), not is_wrong.any())
+    return _Stretch(record, spectra, _fit(found), not is_wrong.any())
 
 
-def _suspects(spec: Spec) -> list[str]:
-    return list(dict.fromkeys([*spec.uncertainty.parameters, *RESERVED]))
+def _causes(spec: Spec, stretch: _Stretch) -> list[Cause]:
+    """The one that explains the stretch best, then those that do nearly as well."""
+    suspects = dict.fromkeys([*spec.uncertainty.parameters, *RESERVED])
+    causes = [cause for name in suspects if (cause := _cause(spec, name, stretch))]
+    causes.sort(key=lambda cause: -cause.fit_percent)
+    return [cause for cause in causes if 100 - cause.fit_percent < 1.5 * (100 - causes[0].fit_percent)]
 
 
 def _cause(spec: Spec, name: str, stretch: _Stretch) -> Cause | None:
@@ -107,4 +122,4 @@ def _cause(spec: Spec, name: str, stretch: _Stretch) -> Cause | None:
 
 
 def _fit(found: Estimate) -> float:
-    return float(quality.fit_percent(found.errors, [s.Y for s in found.misfit.spectra]).min())
+    return float(quality.whole_fit(found).min())

@@ -19,6 +19,9 @@ _FINEST = 1e-5  # of y, and of a parameter: no model is taken to be more exact
 _FINEST_WITH_JUMPS = 5e-5  # of a parameter: each sensor blurs a jump in its own way
 _SETTLED = 1.0  # standard deviations, in a step that is the last
 _ALIASES = (4, 12)  # a sensor that blurs a jump over an eighth of a row, or a twentieth
+_CORNER_ALIASES = 6  # on each side, which leave out a tenth of their sum at most
+_UNSURE = 0.2  # of those, since they are taken at a point that is not yet the best
+_REFILLED = 8  # times the band, up to which the model fills in lost samples
 _DECISIVE = 20.0  # times the variance of an error, by which one minimum is lower than another
 DEGENERATE = 1e-3  # the sine of the angle between effects that count as the same
 
@@ -28,6 +31,7 @@ class Estimate:
     """A trial, linearised in the parameters `free`. All of those are in units of their scales.
 
     `blur` is how far the point would move if the sensor blurred jumps a little more or less.
+    `unsure` is a change in the errors that the model's aliases may have left out.
     `rival` is another minimum that fits as well, if one is known.
     """
 
@@ -35,6 +39,7 @@ class Estimate:
     trial: Trial
     free: Sequence[int]
     blur: Real
+    unsure: Real
     rival: Real | None = None
 
     @cached_property
@@ -112,7 +117,8 @@ class Estimate:
         blur = self.blur[self.free] / self.misfit.family.scale[self.free]
         finest = _FINEST_WITH_JUMPS if self.misfit.aliases else _FINEST
         least = (finest * self.trial.point / self.misfit.family.scale)[self.free] ** 2
-        return np.asarray(even * np.outer(widening, widening) + np.outer(blur, blur) + np.diag(least))
+        shifts = np.array([blur, self.gain @ self.unsure])
+        return np.asarray(even * np.outer(widening, widening) + shifts.T @ shifts + np.diag(least))
 
     @property
     def point(self) -> Real:
@@ -127,14 +133,16 @@ class Estimate:
 
 def estimate(family: Family, spectra: Sequence[Spectrum], point: Real, free: Sequence[int]) -> Estimate:
     """From a `point` near the minimum, the estimate on all bins, each weighted by its noise."""
-    span = _span(family, point)
-    point, aliases, blur = _polished(
-        Misfit(family, [s.thinned(_MOST_BINS) for s in spectra], span), point, free
-    )
-    misfit = _refilled(Misfit(family, spectra, span, aliases=aliases), point)
+    misfit = Misfit(family, spectra, _span(family, point))
+    point, aliases, blur = _polished(_thinned(misfit), point, free)
+    misfit, point = _refilled(replace(misfit, aliases=aliases), point, free)
     parts = zip(misfit.spectra, _valid(misfit.at(point)).parts, strict=True)
-    misfit = replace(misfit, spectra=[_by_noise(s, part.error / s.weight) for s, part in parts])
-    found = Estimate(misfit, _valid(misfit.at(point)), free, blur)
+    spectra = [_by_noise(s, part.error / s.weight) for s, part in parts]
+    corners = [_corners(misfit, point, s) if free and s.piece.held else 0 * s.Y for s in spectra]
+    pairs = list(zip(spectra, corners, strict=True))
+    misfit = replace(misfit, spectra=[replace(s, Y=s.Y - each) for s, each in pairs])
+    unsure = _UNSURE * stacked([s.weight * each for s, each in pairs])
+    found = Estimate(misfit, _valid(misfit.at(point)), free, blur, unsure)
     for _ in range(8 if free else 0):
         if (np.abs(found.step) <= _SETTLED * np.sqrt(np.diag(found.covariance))).all():
             break
@@ -143,7 +151,7 @@ def estimate(family: Family, spectra: Sequence[Spectrum], point: Real, free: Seq
         better = next((each for each in shorter if each.cost < 1.002 * found.trial.cost), None)
         if better is None:
             break
-        found = Estimate(misfit, better, free, blur)
+        found = replace(found, trial=better)
     return found
 
 
@@ -196,15 +204,37 @@ def _valid(trial: Trial) -> Trial:
     return trial
 
 
-def _refilled(misfit: Misfit, point: Real) -> Misfit:
-    """A straight line through lost samples cuts the corners of y, and the model knows them."""
-    for _ in range(2 if any(s.piece.lost.any() for s in misfit.spectra) else 0):
+def _thinned(misfit: Misfit) -> Misfit:
+    return replace(misfit, spectra=[s.thinned(_MOST_BINS) for s in misfit.spectra])
+
+
+def _refilled(misfit: Misfit, point: Real, free: Sequence[int]) -> tuple[Misfit, Real]:
+    """A straight line through lost samples cuts off the peaks of y, and the model knows them.
+
+    They then speak for the point that they came from, so it and they are found in turns.
+    """
+    share = max(s.piece.lost.mean(axis=0).max() for s in misfit.spectra)
+    for _ in range(0 if not share else 2 if share < 0.1 else 4):
         spectra = []
         for s, part in zip(misfit.spectra, _valid(misfit.at(point)).parts, strict=True):
-            piece = s.piece.refilled(s.in_time(s.Y - part.error / s.weight))
+            piece = s.piece.refilled(misfit.modelled(point, s, part.error / s.weight, _REFILLED * s.hz[-1]))
             spectra.append(replace(s, piece=piece, Y=transform(piece.y, s.bins)))
         misfit = replace(misfit, spectra=spectra)
-    return misfit
+        few = _thinned(misfit)
+        point = few.descend(few.at(point), free, 0.1 / sum(s.Y.size for s in few.spectra), 2).point
+    return misfit, point
+
+
+def _corners(misfit: Misfit, point: Real, spectrum: Spectrum) -> Complex:
+    """The aliases of y's corners, or zeros if they could not move a value by a standard deviation.
+
+    They are small and take long to compute, so those at `point` serve for all later trials.
+    """
+    few = spectrum.thinned(_NOISE_BINS)
+    nearest = few.weight * misfit.family.corners(point, few, misfit.aliases, 1)
+    if not 4 * np.sum(np.abs(nearest) ** 2) * len(spectrum.bins) / len(few.bins) > 1:
+        return 0 * spectrum.Y
+    return misfit.family.corners(point, spectrum, misfit.aliases, _CORNER_ALIASES)
 
 
 def _by_noise(spectrum: Spectrum, error: Complex) -> Spectrum:

@@ -19,6 +19,8 @@ from runtime.errors import InputError
 
 GAIN, DELAY = "gain", "delay_s"
 RESERVED = {SPEED: 1.0, GAIN: 1.0, DELAY: 0.0}  # the errors of [uncertainty], and the file's own values
+_SHARP = 40  # aliases, for a sensor that blurs next to nothing
+_BINS_AT_ONCE = 10_000
 
 
 class Response(NamedTuple):
@@ -74,7 +76,23 @@ class Family:
             log, P = Transfer(plant, tolerance=1e-4).logarithmic(s)
             hold = -np.expm1(-s * piece.period) / (s * piece.period) if piece.held else 1
             P = P * (hold * np.exp(-s * delay))[:, None, None]
-        return Response(plant, log, P * point[self.names.index(GAIN)] if GAIN in self.reserved else P)
+        return Response(plant, log, self._gain(point) * P)
+
+    def corners(self, point: Real, spectrum: Spectrum, aliases: int, count: int) -> Complex:
+        """What `count` aliases on each side add to Y beyond the `response`, which has only those of jumps.
+
+        Behind a lag or a coupling, each step of a held input leaves a corner in y.
+        """
+        plant, delay, parts = self.plant(point), float(point[self.delay]), []
+        for first in range(0, len(spectrum.bins), _BINS_AT_ONCE):
+            part = spectrum.chosen(slice(first, first + _BINS_AT_ONCE))
+            sampled = WavePlant(plant, part.piece.period, aliases=aliases or _SHARP)
+            P = sampled.sample(part.s, count, delay)[1] - sampled.sample(part.s, 0, delay)[1]
+            parts.append(np.einsum("kij,kj->ki", P, part.U))
+        return np.asarray(self._gain(point) * np.concatenate(parts))
+
+    def _gain(self, point: Real) -> float:
+        return float(point[self.names.index(GAIN)]) if GAIN in self.reserved else 1.0
 
 
 def _check_names(spec: Spec, names: Sequence[str]) -> None:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -165,7 +166,7 @@ def fit(spec: Spec, records: Iterable[Record], names: Sequence[str], start: Star
     """Fit the parameters `names` of `spec`, and a delay too if the records plainly show one."""
     family = Family(spec, names)
     spectra = prepare(spec.plant, list(records), start)
-    found = best_estimate(family, spectra, family.asked)
+    found = _or_near_guess(best_estimate(family, spectra, family.asked), spectra)
     if family.delay not in family.asked and DELAY not in spec.parameters:
         found = _with_any_delay(found, spectra)
     return _result(found)
@@ -177,6 +178,16 @@ def best_estimate(family: Family, spectra: Sequence[Spectrum], free: Sequence[in
     progress.report("refining the fit")
     found = estimate(family, spectra, point, free)
     return against(found, spectra, others) if others and not quality.unexplained(found) else found
+
+
+def _or_near_guess(found: Estimate, spectra: Sequence[Spectrum]) -> Estimate:
+    """In much noise, the search's wide minima can lead away from a good guess."""
+    family = found.misfit.family
+    if quality.unexplained(found) or quality.half_widths(found).max() > quality.TOO_WIDE:
+        with suppress(InputError):  # the response overflows at the guess
+            near = estimate(family, spectra, family.guess, found.free)
+            return max(found, near, key=lambda each: quality.whole_fit(each).mean())
+    return found
 
 
 def _with_any_delay(found: Estimate, spectra: Sequence[Spectrum]) -> Estimate:
@@ -209,7 +220,7 @@ def _result(found: Estimate) -> Identification:
         Stretch(
             s.piece.record.name,
             len(s.piece.t) - s.piece.resting,
-            int(s.piece.lost.sum()),
+            int(s.piece.lost.any(axis=1).sum()),
             s.piece.recorded,
             float(s.hz[-1]),
             "rest" if s.piece.resting else "moving",

@@ -123,6 +123,18 @@ class Misfit:
         result[free] += step * scale / max(1.0, np.abs(step * scale / sizes).max() / _LONGEST_MOVE)
         return result
 
+    def modelled(self, point: Real, spectrum: Spectrum, error: Complex, hz: float = np.inf) -> Real:
+        """The model's y in time, up to `hz`. Above the fitted band, that is its answer to u alone."""
+        above = Spectrum.of(spectrum.piece).up_to(hz).chosen(slice(len(spectrum.bins), None))
+        y = spectrum.in_time(spectrum.Y - error) + spectrum.piece.y.mean(axis=0)
+        if len(above.bins):
+            forced = np.einsum("kij,kj->ki", self.family.response(point, above, self.aliases).P, above.U)
+            # The jump between the last row and the first is a transient, and would ring.
+            ramp = 1 / (1 - np.exp(-above.s * above.piece.period))[:, None]
+            jump = (ramp.conj() * (above.Y - forced)).real.sum(axis=0) / (np.abs(ramp) ** 2).sum()
+            y += above.in_time(forced + ramp * jump)
+        return np.asarray(y)
+
     def _part(self, point: Real, spectrum: Spectrum) -> Part:
         terms = self._terms(point, spectrum)
         transients = Transients(spectrum, terms.shape, self.span, self.family.spec.plant.n_xi)

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from offline_design.identification.estimate import Estimate
-from offline_design.identification.spectrum import Spectrum
 from offline_design.plant.response.magnus import Complex, Real
 from offline_design.plotting import COLOURS, FAINT, figure, label
 from runtime.display.axes import Axes, plotted
@@ -47,8 +46,8 @@ class Comparison:
         trip = found.misfit.family.plant(found.trial.point).round_trip
         for spectrum, error in self._shown:
             piece, real = spectrum.piece, slice(spectrum.piece.resting, None)
-            modelled = _in_time(found, spectrum, error)[real]
-            t, y = piece.t[real], np.where(piece.lost[:, None], np.nan, piece.y)[real]
+            modelled = found.misfit.modelled(found.trial.point, spectrum, error)[real]
+            t, y = piece.t[real], np.where(piece.lost, np.nan, piece.y)[real]
             for k, signal in enumerate(self._signals):
                 whole = t, y[:, k], modelled[:, k]
                 yield partial(_draw_time, *whole, title=label(piece.record.name[-50:]), ylabel=label(*signal))
@@ -57,21 +56,6 @@ class Comparison:
                 close = slice(first, first + count)
                 yield partial(_draw_time, t[close], y[close, k], modelled[close, k], title="close-up")
                 yield partial(_draw_spectrum, spectrum.hz, spectrum.Y[:, k], error[:, k])
-
-
-def _in_time(found: Estimate, spectrum: Spectrum, error: Complex) -> Real:
-    """The model's y, up to half the rate: above the fitted band, that is its answer to u alone."""
-    above = Spectrum.of(spectrum.piece).chosen(slice(len(spectrum.bins), None))
-    modelled = spectrum.in_time(spectrum.Y - error) + spectrum.piece.y.mean(axis=0)
-    if len(above.bins):
-        misfit = found.misfit
-        P = misfit.family.response(found.trial.point, above, misfit.aliases).P
-        forced = np.einsum("kij,kj->ki", P, above.U)
-        # The jump between the last row and the first is a transient, and would ring.
-        ramp = 1 / (1 - np.exp(-above.s * above.piece.period))[:, None]
-        jump = (ramp.conj() * (above.Y - forced)).real.sum(axis=0) / (np.abs(ramp) ** 2).sum()
-        modelled += above.in_time(forced + ramp * jump)
-    return np.asarray(modelled)
 
 
 def _draw_time(t: Real, y: Real, modelled: Real, axes: Axes, **labels: str) -> None:

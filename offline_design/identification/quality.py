@@ -18,7 +18,7 @@ HELD_BACK = 0.25
 _SYSTEMATIC = 0.05  # of y: an error that follows u and is larger than this is the model's
 _GOOD_FIT, LEAST_FIT = 85.0, 30.0
 _LATE = 0.9  # of y's energy, within the sum of the transit times from the end
-_WIDE, _TOO_WIDE = 0.1, 0.5  # half an interval, as a share of the parameter's size
+_WIDE, TOO_WIDE = 0.1, 0.5  # half an interval, as a share of the parameter's size
 
 
 class Doubt(NamedTuple):
@@ -29,10 +29,15 @@ class Doubt(NamedTuple):
     message: str
 
 
-def fit_percent(errors: Sequence[Complex], measured: Sequence[Complex]) -> Real:
+def _fit_percent(errors: Sequence[Complex], measured: Sequence[Complex]) -> Real:
     """100 (1 - |error| / |y|), for each y."""
     error, whole = (np.linalg.norm(np.concatenate(each), axis=0) for each in (errors, measured))
     return np.asarray(100 * (1 - error / np.maximum(whole, 1e-300)))
+
+
+def whole_fit(found: Estimate) -> Real:
+    """The fit in all bins, for each y."""
+    return _fit_percent(found.errors, [s.Y for s in found.misfit.spectra])
 
 
 def validated_fit(found: Estimate) -> Real:
@@ -54,7 +59,7 @@ def validated_fit(found: Estimate) -> Real:
     step = np.append(1, -told @ np.linalg.lstsq(table[:, 1:] @ told, table[:, 0])[0])
     triples = list(zip(remainders, misfit.spectra, used, strict=True))
     errors = [(np.tensordot(step, x, 1) / s.weight)[~mask[:, 0]] for x, s, mask in triples]
-    return np.maximum(fit_percent(errors, [s.Y[~mask[:, 0]] for _, s, mask in triples]), 0)
+    return np.maximum(_fit_percent(errors, [s.Y[~mask[:, 0]] for _, s, mask in triples]), 0)
 
 
 def unexplained(found: Estimate) -> str | None:
@@ -62,7 +67,7 @@ def unexplained(found: Estimate) -> str | None:
     spectra = found.misfit.spectra
     if (share := _following_u(found)) > _SYSTEMATIC:
         return f"an error of {100 * share:.2g} % of y follows the input"
-    fit = fit_percent(found.errors, [s.Y for s in spectra])
+    fit = whole_fit(found)
     white = sum(len(s.bins) * noise_size(s.piece.y[s.piece.resting :]) ** 2 for s in spectra)
     excess = (np.abs(np.concatenate(found.errors)) ** 2).sum(axis=0) > 10 * white
     if (poor := excess & (fit < _GOOD_FIT)).any():
@@ -117,7 +122,7 @@ def doubts(found: Estimate, validated: Real) -> list[Doubt]:
             "(gain shows a wrong sign or unit), or look for a disturbance or a part that the file lacks"
         )
         result.append(Doubt("unexplained", (), message))
-    if poor := tuple(names[shares > _TOO_WIDE].tolist()):
+    if poor := tuple(names[shares > TOO_WIDE].tolist()):
         message = (
             f"the record is too poor to tell {' or '.join(poor)}; excite the plant harder, for longer or "
             "over a wider band, or fit what has more effect on y"
@@ -150,7 +155,7 @@ def _runs_away(found: Estimate) -> bool:
 def _too_poor(found: Estimate, validated: Real) -> str | None:
     """Why narrow intervals are not to be trusted although the model fits, if so."""
     family, spectra = found.misfit.family, found.misfit.spectra
-    if (fit := fit_percent(found.errors, [s.Y for s in spectra]).max()) < LEAST_FIT:
+    if (fit := whole_fit(found).max()) < LEAST_FIT:
         return f"the model accounts for {max(fit, 0):.0f} % of y; excite it harder"
     if found.rival is not None:
         values = ", ".join(f"{family.name(k)} = {found.rival[k]:.4g}" for k in found.free)

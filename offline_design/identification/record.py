@@ -63,7 +63,7 @@ class Record:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Piece:
-    """A stretch of a record with a row every `period`. Where y was `lost`, it is interpolated."""
+    """A stretch of a record with a row every `period`. Where a y was `lost`, it is interpolated."""
 
     record: Record
     t: Real
@@ -103,8 +103,8 @@ class Piece:
 
     def refilled(self, modelled: Real) -> "Piece":
         """With each lost y taken from the model, plus the error that the samples around it have."""
-        seen = ~self.lost
-        return replace(self, y=modelled + interpolated(self.t, self.t[seen], (self.y - modelled)[seen]))
+        error = interpolated(self.t, self.t, np.where(self.lost, np.nan, self.y - modelled))
+        return replace(self, y=modelled + error)
 
 
 def cut(record: Record, longest_gap: float) -> list[Piece]:
@@ -115,7 +115,7 @@ def cut(record: Record, longest_gap: float) -> list[Piece]:
     steps = np.diff(record.t[seen])
     gaps = np.flatnonzero(steps > max(longest_gap, _BRIDGED_ROWS * float(np.median(steps))))
     runs = (rows for rows in np.split(seen, gaps + 1) if len(rows) >= FEWEST_ROWS)
-    return [_even(record, _part(record, slice(rows[0], rows[-1] + 1))) for rows in runs]
+    return [_even(record, rows_of(record, slice(rows[0], rows[-1] + 1))) for rows in runs]
 
 
 def interpolated(t: Real, known_t: Real, values: Real) -> Real:
@@ -124,7 +124,7 @@ def interpolated(t: Real, known_t: Real, values: Real) -> Real:
     return np.column_stack([np.interp(t, known_t[k], x[k]) for x, k in zip(values.T, finite, strict=True)])
 
 
-def _part(record: Record, rows: slice) -> Record:
+def rows_of(record: Record, rows: slice) -> Record:
     excitation = None if record.excitation is None else record.excitation[rows]
     return replace(record, t=record.t[rows], y=record.y[rows], u=record.u[rows], excitation=excitation)
 
@@ -138,9 +138,9 @@ def _even(record: Record, part: Record) -> Piece:
         t, count = t[0] + period * places, int(places[-1]) + 1
     else:
         period, count = float(steps.mean()), len(t)
-    grid, lost = t[0] + period * np.arange(count), np.full(count, on_grid)
+    grid, lost = t[0] + period * np.arange(count), np.full((count, part.y.shape[1]), on_grid)
     if on_grid:
-        lost[places] = ~np.isfinite(part.y).all(axis=1)
+        lost[places] = ~np.isfinite(part.y)
     excitation = None if part.excitation is None else interpolated(grid, t, part.excitation)
     y, u = interpolated(grid, t, part.y), interpolated(grid, t, part.u)
     return Piece(record, grid, y, u, excitation, lost, period, part.held)

@@ -21,6 +21,12 @@ EXCITED = {"open_loop": True, "excitation": pdeloop.Excitation("prbs", 100)}
             "does not fit",
             r"begins at 0.05 s.* R_source = (7[89]|8[01])\S* instead of 20 would .* outside the design",
         ),
+        (
+            [Mismatch(parameters={"R_source": 200}, start=0.07)],
+            0.1,
+            "does not fit",
+            r"R_source = (19[6-9]|20[0-4])",
+        ),
         ([Disturbance(value=[300], frequency_hz=700)], 0.05, "does not fit", "No one uncertain parameter"),
     ],
 )

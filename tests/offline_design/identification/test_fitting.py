@@ -1,9 +1,11 @@
 """The fit, against the independent emulator and against closed forms."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import pdeloop
 from hil.logs.records import of_simulation
@@ -57,6 +59,33 @@ def test_jumps_that_reach_the_sensor_are_timed_within_a_tick():
     found = identify(spec.with_(parameters={"L": 0.8e-3}), excited(spec), "L")
     _, low, high = found.parameters["L"]
     assert found.ok and 0.9997 * 1.6e-3 < low < 1.6e-3 < high < 1.0003 * 1.6e-3
+
+
+def test_the_corners_behind_a_quick_lag_do_not_bias_it():
+    spec = guess(lag=0.05)
+    found = identify(spec, excited(spec, noise=0.02), "c,lag")
+    assert holds(found, c=2, lag=0.05)
+    assert found.parameters["c"].value == pytest.approx(2, rel=3e-4)
+
+
+def test_each_sensor_keeps_its_own_samples_and_lost_jumps_are_filled_in():
+    spec = pdeloop.loads(PROMPT.text.replace('sensor = ["mass"]', 'sensor = ["mass", "forth(0.7)"]'))
+    record = of_simulation(excited(spec, noise=0.02, duration=15))
+    record.y[np.random.default_rng(0).random(len(record.t)) < 0.3, 1] = np.nan
+    found = identify(spec, record, "echo")
+    assert holds(found, echo=0.6) and min(found.fit_percent.values()) > 93
+
+
+def test_much_noise_does_not_lead_away_from_a_good_guess():
+    spec = pdeloop.load(Path(__file__).parents[2] / "published" / "heat_exchanger.toml")
+    random, s = np.random.default_rng(0), 2j * np.pi * np.fft.rfftfreq(2000, 4)
+    u = np.repeat(random.choice([-1.0, 1.0], 200), 10)
+    (d1, d2), hot, cold = (spec.parameters[name] for name in ("d1", "d2")), 0.001711593407, 0.01785371429
+    slopes = [[(d1 - s) / hot, -d1 / hot + 0 * s], [-d2 / cold + 0 * s, (d2 + s) / cold]]
+    y = np.fft.irfft(np.fft.rfft(u) / expm(np.moveaxis(slopes, 2, 0))[:, 1, 1])
+    record = Record(4 * np.arange(2000), y + 2.5 * y.std() * random.normal(size=2000), u, held=False)
+    found = identify(spec, record, "d1,d2")
+    assert [each.value for each in found.parameters.values()] == pytest.approx([d1, d2], rel=0.25)
 
 
 def test_one_uneven_transient_of_a_closed_form():
