@@ -77,7 +77,7 @@ def test_anti_windup_does_not_integrate_it(tmp_path, kp):
     log = pdeloop.run(pid, excitation=excitation, **options).log
     simulated = pdeloop.simulate(None, pid, 2, excitation=excitation)
     for y, u in ((log.y, log.u), (simulated.measured[:400], simulated.u[:400])):
-        np.testing.assert_allclose(u, own_commands(pid, y) + added, rtol=0, atol=1e-13)
+        np.testing.assert_allclose(u, own_commands(pid, y) + added, rtol=0, atol=1e-15)
     pdeloop.export_log(log.file.path, tmp_path / "log.csv")
     assert compare([tmp_path / "log.csv"], pid, Columns(), 0, None).summary()["identical"]
 
@@ -91,7 +91,7 @@ def test_a_pid_that_is_swapped_in_has_not_integrated_it(tmp_path):
         pass_ticks(running.loop, 20)
     log = running.finish().log
     added = Signal(excitation, 200, 1).at(log.tick)
-    np.testing.assert_allclose(log.u, own_commands(pid, log.y) + added, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(log.u, own_commands(pid, log.y) + added, rtol=0, atol=1e-15)
     assert all(np.array_equal(part.demand, part.log.demand) for part in replay(log.file.path))
 
 
