@@ -90,7 +90,8 @@ def test_a_disarm_ends_an_idle_loop_too():
 @pytest.mark.parametrize("clock", REAL_CLOCKS)
 def test_an_idle_loop_notices_a_dead_board_and_keeps_to_its_duration(clock):
     rig = ScriptedRig(at={5: lambda rig: setattr(rig, "answering", False)})
-    with rigged(None, rig, clock=clock, armed=False, stay=True, duration=1.5) as loop, loop:
+    slow = lag_controller(rate_hz=100)  # the silence is counted in requests, and a busy PC skips short ticks
+    with rigged(slow, rig, clock=clock, armed=False, stay=True, duration=1.5) as loop, loop:
         until(lambda: loop.status()["trips"])
         assert (loop.status()["state"], loop.status()["reason"]) == ("safe", "link_silent")
         assert loop.wait(30)
