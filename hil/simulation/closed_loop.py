@@ -267,7 +267,7 @@ def simulate(
     compensator : Compensator, optional
         It runs as a copy, from rest. Without it, u stays at ``u_safe``.
     duration : float, optional
-        Seconds. The default is long enough to see the plant settle, or in open loop its slowest mode.
+        Seconds. The default is long enough to see the plant settle.
     open_loop : bool, default False
         Keep u at ``u_safe``, although there is a compensator.
     scenario : Scenario, sequence of Fault, mapping or path, optional
@@ -326,9 +326,7 @@ def simulate(
     rate_hz = blueprint.rate_hz
     if duration is None:
         duration = (
-            suited_duration(spec, excitation)
-            if spec and excitation
-            else default_duration(spec, compensator, open_loop)
+            suited_duration(spec, excitation) if spec and excitation else default_duration(spec, compensator)
         )
     if not 0 < duration * rate_hz <= MOST_TICKS:
         raise InputError(

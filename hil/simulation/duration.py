@@ -1,4 +1,4 @@
-"""How long a simulation lasts if the user does not say."""
+"""How long a simulation lasts if the user does not say, and how long the plant's own modes need."""
 
 import math
 
@@ -10,37 +10,28 @@ from offline_design.plant.response.magnus import Complex
 from offline_design.plantfile.spec import Spec
 from runtime.compensator import Compensator
 
-LINEAR_S = 10.0  # the least for a plant without waves
+LINEAR_S = 10.0  # for a plant without waves
 MOST_TICKS = 500_000  # that a slow mode may ask for
 _STILL = 1e-7  # in a round trip or a tick: a slower pole is an integrator, moved by rounding
 
 
-def default_duration(
-    spec: Spec | None, compensator: Compensator | None = None, open_loop: bool = False
-) -> float:
+def default_duration(spec: Spec | None, compensator: Compensator | None = None) -> float:
     """Long enough to see the plant settle: five round trips, and eight of the design's time constants.
 
     A tuned controller has no chosen poles, so it gets three of its slowest mode, after its last set point.
-    An open loop also gets the time that the plant's own modes need.
     """
-    least = _designed(spec, compensator) if spec else LINEAR_S
-    if open_loop or not compensator:
-        least = max(least, _left_alone(spec, compensator))
-    decade = 10.0 ** math.floor(math.log10(least))
-    return next(step * decade for step in (1, 2, 5, 10) if step * decade >= least * (1 - 1e-9))
-
-
-def _designed(spec: Spec, compensator: Compensator | None) -> float:
+    if spec is None:
+        return LINEAR_S
     poles, trip = spec.design.controller_poles or (), spec.plant.round_trip
     least = max([5 * trip, *(-8 / pole.real for pole in poles if pole.real < 0)])
     if compensator and "tuning" in compensator.notes:
         rate = (compensator.verdict or {}).get("decay_rate") or 0
         last = compensator.schedule.times[-1] if compensator.schedule else 0
         least = max(least, last + 3 / max(rate, 0.03 / trip))
-    return least
+    return _rounded_up(least)
 
 
-def _left_alone(spec: Spec | None, compensator: Compensator | None) -> float:
+def open_loop_duration(spec: Spec | None, compensator: Compensator | None = None) -> float:
     """Four time constants or twenty periods of the mode that lasts longest, or three of one that grows."""
     if spec:
         poles, rate_hz = _slow_poles(spec), spec.loop.rate_hz
@@ -50,7 +41,13 @@ def _left_alone(spec: Spec | None, compensator: Compensator | None) -> float:
     else:
         return 0.0
     slowest = np.maximum(np.abs(poles.real) / 4, np.abs(poles.imag) / (40 * np.pi)).min(initial=np.inf)
-    return float(min(1 / max(slowest, poles.real.max(initial=0) / 3), MOST_TICKS / rate_hz))
+    seconds = min(1 / max(slowest, poles.real.max(initial=0) / 3), MOST_TICKS / rate_hz)
+    return _rounded_up(seconds) if seconds else 0.0
+
+
+def _rounded_up(seconds: float) -> float:
+    decade = 10.0 ** math.floor(math.log10(seconds))
+    return next(step * decade for step in (1, 2, 5, 10) if step * decade >= seconds * (1 - 1e-9))
 
 
 def _slow_poles(spec: Spec) -> Complex:

@@ -31,7 +31,7 @@ def command(
     """Simulate the closed loop, and draw the state, the observer's error and the signals."""
     from hil.emulator.faults.scenario import never_started, read_scenario
     from hil.simulation.closed_loop import is_unexcited, simulate
-    from hil.simulation.duration import default_duration
+    from hil.simulation.duration import default_duration, open_loop_duration
     from hil.targets import Target
 
     excitation = _excited.excitation(excite, amplitude, excite_hz, excite_period)
@@ -51,12 +51,12 @@ def command(
         snapshots=401,
         excitation=excitation,
     )
-    for sentence in never_started(
-        faults,
-        result.rate_hz,
-        duration or (result.t[-1] if excitation else default_duration(spec, compensator, open_loop)),
-    ).values():
+    planned = duration or (result.t[-1] if excitation else default_duration(spec, compensator))
+    for sentence in never_started(faults, result.rate_hz, planned).values():
         note(sentence)
+    cut_short = open_loop and not (duration or excitation or result.diverged or result.failure)
+    if cut_short and (needed := open_loop_duration(spec, compensator)) > planned:
+        note(f"the plant's slowest mode outlasts these {planned:g} s; give --duration {needed:g} to see it")
     summary = {**result.summary(), "open_loop": open_loop, "step_response": stepped, "plots": []}
     if compensator and not open_loop:
         summary["realisation"] = compensator.notes.get("selection", {}).get("reason")

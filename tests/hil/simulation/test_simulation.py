@@ -10,7 +10,7 @@ from hil import scenarios as s
 from hil.running.runs import run
 from hil.scenarios import Disturbance, Loss
 from hil.simulation.closed_loop import simulate
-from hil.simulation.duration import default_duration
+from hil.simulation.duration import default_duration, open_loop_duration
 from hil.simulation.plots import draw
 from hil.targets import Target
 from offline_design.plantfile.reading import loads
@@ -194,24 +194,30 @@ def test_the_default_duration_follows_the_plant():
     spec = Target("top_drive").spec
     tuned = pid(200, kp=1).copy(notes={"tuning": {}}, schedule=Schedule([30], [[1]]))
     tuned.verdict = {"decay_rate": 0.1}
-    assert (default_duration(spec), default_duration(spec, tuned)) == (20, 100)  # it grows at 0.18 /s
+    assert (default_duration(spec), default_duration(spec, tuned)) == (5, 100)
+    assert open_loop_duration(spec) == 20  # it grows at 0.18 /s
 
 
 @pytest.mark.parametrize(
     ("ode", "seconds"), [("-x/40", 200), ("-x/4e4", 5000), ("x/30", 100), ("0", 5), ("-100*x", 5)]
 )
-def test_an_open_loop_lasts_as_long_as_its_slowest_mode(ode, seconds):
+def test_an_open_loop_needs_as_long_as_its_slowest_mode(ode, seconds):
     spec = loads(f"""
         signals = {{ w = ["v"], xi = ["x"], u = ["u"] }}
         loop.rate_hz = 100
         plant = {{ Lambda = [-1], boundary = ["v(0) = u"], ode = ["x' = v(1) + {ode}"], sensor = ["x"] }}
         """)
-    assert default_duration(spec) == seconds
+    assert (default_duration(spec), max(open_loop_duration(spec), 5)) == (5, seconds)
 
 
 def test_so_does_that_of_a_linear_plant():
     lag = pid(10, kp=1, plant=linear_plant(([[-1 / 40]], [[1]], [[1]], [[0]]), 10, x0=[1]))
-    assert (simulate(None, lag).t[-1], simulate(None, lag, open_loop=True).t[-1]) == (10, 200)
+    assert (simulate(None, lag, open_loop=True).t[-1], open_loop_duration(None, lag)) == (10, 200)
+
+
+def test_the_command_says_how_long_an_open_loop_needs(cli):
+    done = cli("simulate", "heavy_rope", "--open-loop", "--no-plots")
+    assert "20 s in open loop" in done.stdout and "give --duration 200 to see it" in done.stderr
 
 
 @pytest.mark.parametrize("duration", [0, -1, np.nan, np.inf])
