@@ -15,6 +15,8 @@ from pathlib import Path
 import numpy as np
 
 import pdeloop
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.support.excited import excited
 
 FITTED = ("temperature", "viscosity", "volume")

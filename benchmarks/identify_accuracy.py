@@ -5,6 +5,8 @@ Each has the default length, or is made longer until the interval is within the 
 """
 
 import argparse
+import sys
+from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +14,8 @@ import pdeloop
 from hil.simulation.exciting import suited_duration
 from hil.targets import examples
 from offline_design.analysis.open_loop import idle_verdict
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.support.excited import excited, with_speed
 
 SEEDS, TARGET = 100, 1e-3
