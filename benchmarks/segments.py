@@ -4,9 +4,9 @@ Each is a main with a branch at every node, under a PI at 1 kHz. Each ratio is t
 """
 
 import argparse
-import statistics
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -41,20 +41,27 @@ def seconds(action):
     return time.perf_counter() - start
 
 
-def measure(count, ticks):
-    """The cells, and the seconds of setting up, of a tick and of a verdict."""
-    spec, pi = network(count)
-    set_up = seconds(lambda: Rig(draw_up(spec)))
-    blueprint = draw_up(spec)
-    model, inputs = Rig(blueprint).model, np.ones((ticks, 1))
-    model.respond(inputs)
-    tick = seconds(lambda: model.respond(inputs)) / ticks
-    return blueprint.stages[0][1].n_cells, set_up, tick, seconds(lambda: Judge(spec).verdict(pi))
+def in_turns(actions, rounds):
+    """The median seconds of each action."""
+    return np.median([[seconds(action) for action in actions] for _ in range(rounds)], axis=0)
+
+
+def verdict_on(spec, pi):
+    return Judge(spec).verdict(pi)
 
 
 def scaling(counts, ticks, rounds):
-    turns = [[measure(count, ticks) for count in counts] for _ in range(rounds)]
-    rows = [list(map(statistics.median, zip(*own, strict=True))) for own in zip(*turns, strict=True)]
+    """The ticks have short turns of their own, as the machine's speed changes within seconds."""
+    loops, inputs = [network(count) for count in counts], np.ones((ticks, 1))
+    blueprints = [draw_up(spec) for spec, _ in loops]
+    responses = [partial(Rig(blueprint).model.respond, inputs) for blueprint in blueprints]
+    columns = (
+        [blueprint.stages[0][1].n_cells for blueprint in blueprints],
+        in_turns([lambda spec=spec: Rig(draw_up(spec)) for spec, _ in loops], rounds),
+        in_turns(responses, 10 * rounds) / ticks,
+        in_turns([partial(verdict_on, *loop) for loop in loops], rounds),
+    )
+    rows = list(zip(*columns, strict=True))
     print(
         f"| Segments | Cells | Set-up, ms | Tick, µs | Ratio of a cell's cost (target {SLACK}) "
         "| Verdict, s | Its ratio over that of segments squared (target 1) |\n|---|---|---|---|---|---|---|"
@@ -86,7 +93,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only see that it works")
     quick = parser.parse_args().quick
-    scaling(*((COUNTS[:2], 100, 1) if quick else (COUNTS, 3000, 3)))
+    scaling(*((COUNTS[:2], 100, 1) if quick else (COUNTS, 1000, 5)))
     real_time(COUNTS[-1], 0.5 if quick else 30)
 
 
