@@ -156,5 +156,5 @@ def _boundaries(
         inflow[waves] = np.linalg.solve(at_entry, inflow[waves])
     rates = b.F @ mean + b.B @ leaving + b.B_u @ u
     now, on_average, at_end = (b.M @ leaving + b.N @ state + b.D @ u for state in (xi, mean, end))
-    stepped = Signals(np.vstack([inflow, end]), rates, (on_average, at_end) if k else (on_average,))
-    return stepped, Signals(now[: plant.n_y], rates, (now,))
+    stepped = Signals(np.vstack([inflow, end]), rates, (on_average, at_end) if k else (on_average,), now)
+    return stepped, Signals(now[: plant.n_y], rates, (now,), now)

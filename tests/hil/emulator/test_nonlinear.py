@@ -314,6 +314,19 @@ def test_a_mass_that_rests_on_a_hard_stop_leaves_it_freely(stiffness):
     assert y[-1] == pytest.approx([0.1 - 0.5, -1], abs=1e-3)
 
 
+@pytest.mark.parametrize("stiffness", [1e8, 1e10])
+def test_a_hard_stop_gives_way_by_the_load_over_its_stiffness(stiffness):
+    x = respond(on_a_stop(stiffness, "u = 1"), np.full(10, 3.0))[-1, 0]
+    assert (x - 0.1) * stiffness == pytest.approx(3, rel=1e-3)
+
+
+def test_a_light_body_that_sticks_reads_its_spring_where_it_is():
+    """It creeps until the load and the spring differ by the friction."""
+    spec = with_ode(["x' = w", "1e-6*w' = u - x - x**3 - 1e-3*w - sign(w)"], ["x", "w"], "u = 0")
+    x = respond(spec, np.linspace(0, 3, 301))[-1, 0]
+    assert x + x**3 == pytest.approx(2.99 - 1, abs=5e-3)
+
+
 @pytest.mark.parametrize("law", ["sign(v)", "tanh(v/1e-6)"])
 def test_stiff_friction_along_a_line_brings_it_to_rest_without_chatter(law):
     spec = pdeloop.loads(f"""

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hil.emulator.models.chunks import Array
 from hil.emulator.models.nonlinear.bytecode import Assembler
@@ -51,6 +52,7 @@ class Signals(NamedTuple):
     driven: Array  # what the slacks act on
     rates: Array
     readings: tuple[Array, ...]  # y and then `read_terms`, for each reading of xi
+    start: Array  # the same with xi as it was before
 
 
 def read_terms(plant: "Linearisation") -> list["Term"]:
@@ -70,6 +72,7 @@ def law_scheme(
     slacks = first + np.array(chosen, np.intp)
     if not signals.driven[:, slacks].any():
         return signals.driven[:, :first], None
+    signals = _backward(signals, slacks)
     rows = [_arguments(plant, plant.remainders[k], signals) for k in chosen]
     acts = np.array([own[:, :, slacks].any(axis=(0, 1)) for own in rows])
     blocks = [np.flatnonzero(members) for members in np.unique(reachable(acts | acts.T), axis=0)]
@@ -82,7 +85,7 @@ def law_scheme(
         code=assembler.code,
         registers=assembler.registers,
         weights=weights,
-        on_arguments=_backward(arguments[:, :, slacks[order]]),
+        on_arguments=arguments[:, :, slacks[order]],
         effect=signals.driven[:, slacks[order]],
     )
     return np.vstack([signals.driven, *arguments])[:, :first], scheme
@@ -100,14 +103,17 @@ def _arguments(plant: "Linearisation", law: "Remainder", signals: Signals) -> Ar
     )
 
 
-def _backward(on_arguments: Array) -> Array:
+def _backward(signals: Signals, slacks: NDArray[np.intp]) -> Signals:
     """With the backward Euler rule for positions too, without which a hard stop returns more than it got.
 
     A unit force moves a position by t^2/2, which ends at three times its mean. That rule moves it by t^2.
+    It must do so for every force, or else a load and the slack that balances it would not cancel.
     """
-    mean, end = np.abs(on_arguments[[0, -1]])
-    on_arguments[-1, (end >= 2.5 * mean).all(axis=1)] *= 2
-    return on_arguments
+    mean, end = signals.readings[0], signals.readings[-1]
+    on_mean, on_end = np.abs(mean[:, slacks]), np.abs(end[:, slacks])
+    is_position = (on_end >= 2.5 * on_mean).all(1, keepdims=True) & on_end.any(1, keepdims=True)
+    accelerated = 3 * (signals.start + end) - 6 * mean  # the part of its motion that the forces cause
+    return signals._replace(readings=(*signals.readings[:-1], end + is_position * accelerated))
 
 
 def _assembled(laws: Sequence["Remainder"]) -> tuple[tuple[LawEntry, ...], Assembler, Array]:
