@@ -69,7 +69,10 @@ class State:
         pairs = list(zip([*self.xi, *self.u], [*coarse.xi, *coarse.u], strict=True))
         for shares, w, nodes, rough in zip(self.shares, self.w, coarse.shares, coarse.w, strict=True):
             pairs += [(np.interp(nodes, shares, a), b) for a, b in zip(w.T, rough.T, strict=True)]
-        return float(max(np.abs(a - b).max() / (np.abs([a, b]).max() or 1) for a, b in pairs))
+        sizes = np.array([np.abs(pair).max() for pair in pairs])
+        changes = np.array([np.abs(a - b).max() for a, b in pairs])
+        counts = changes > 1e-13 * sizes.max()  # a signal that is zero differs only by the others' rounding
+        return float((changes[counts] / sizes[counts]).max(initial=0))
 
     def moved(self, step: "State", share: float) -> "State":
         w = tuple(_sum(own, share * change) for own, change in zip(self.w, step.w, strict=True))

@@ -104,6 +104,20 @@ def test_a_profile_that_no_cells_resolve_is_told_with_a_cure():
     assert pdeloop.loads(text + "breaks = [0.01]").linearisation.warnings == ()
 
 
+def test_rounding_in_a_signal_that_is_zero_is_not_taken_for_a_steep_profile():
+    spec = pdeloop.loads("""
+        signals = { w = ["a", "b"], xi = ["x", "v"], u = ["u"] }
+        operating_point.u = 4
+        [plant]
+        Lambda = [-1, -1]
+        source = ["-60*(a*a - 1)", 0]
+        boundary = ["a(0) = u", "b(0) = v"]
+        ode = ["x' = a(1) - x", "v' = a(1) - 1 - v"]
+        sensor = ["a(1)", "b(1)"]
+    """)
+    assert spec.linearisation.warnings == ()
+
+
 def test_each_slope_is_that_of_its_values():
     for name in SLOPES:
         call = f"{name}(x, 0.5*x^2 + 0.3)" if name in ("min", "max") else f"{name}(x)"
