@@ -92,7 +92,7 @@ def _arduino_32(
     )
 
 
-_BARE_METAL = ("cortex.h", "startup.c", "sections.ld")
+_BARE_METAL = ("cortex.h", "startup.c", "sections.ld", "settings.mk")
 
 BOARDS = {
     board.name: board
@@ -131,7 +131,7 @@ BOARDS = {
         Board(
             "arduino",
             library="libraries/pdeloop/src",
-            parts=("sketchbook", "arduino", "terminal.h"),
+            parts=("sketchbook", "arduino", "terminal.h", "settings.mk"),
             flash_bytes=32_256,
             ram_bytes=2_048,
             code_bytes=14_000,
@@ -162,7 +162,7 @@ BOARDS = {
         Board(
             "host",
             library="src",
-            parts=("host", "converters.c", "terminal.h"),
+            parts=("host", "converters.c", "terminal.h", "settings.mk"),
             flash_bytes=64 << 20,
             ram_bytes=64 << 20,
             code_bytes=100_000,

@@ -57,14 +57,8 @@ upload: build/firmware.hex
 	$(if $(PORT),,$(error name the board's port, as in: make upload PORT=/dev/ttyACM0))
 	avrdude -p atmega328p -c arduino -b $(UPLOAD_BAUD) -P '$(PORT)' -U flash:w:$<:i
 
-# The variables of the last build. If one has changed, here or on the command line, all is built again.
-export SETTINGS = $(strip $(AS_C) $(AS_CXX) $(CC) $(WARNINGS) $(FLASH_BYTES) $(RAM_BYTES))
-ifneq ($(SETTINGS),$(shell cat $(BUILT_WITH) 2>/dev/null))
-.PHONY: $(BUILT_WITH)
-endif
-$(BUILT_WITH):
-	@mkdir -p $(@D)
-	@printf '%s\n' "$$SETTINGS" > $@
+SETTINGS = $(strip $(AS_C) $(AS_CXX) $(CC) $(WARNINGS) $(FLASH_BYTES) $(RAM_BYTES))
+include settings.mk
 
 clean:
 	rm -rf build

@@ -6,10 +6,11 @@ CPU = -mcpu=cortex-m7 -mthumb -mfloat-abi=hard -mfpu=fpv5-d16
 WARNINGS = -Wall -Wextra -Werror
 FLAGS = $(CPU) -std=c99 -O2 -g -ffp-contract=off -ffunction-sections -fdata-sections $(WARNINGS) -Isrc
 SOURCES = $(wildcard *.c src/*.c)
+BUILT_WITH = build/settings
 UART = $(if $(PORT),serial$(COMMA)path=$(realpath $(PORT)),pty)
 COMMA = ,
 
-build/firmware.elf: $(SOURCES) $(wildcard *.h *.ld src/*.h) Makefile build/settings
+build/firmware.elf: $(SOURCES) $(wildcard *.h *.ld src/*.h) Makefile $(BUILT_WITH)
 	$(CROSS)gcc $(FLAGS) $(SOURCES) -nostartfiles --specs=nano.specs -Tmps2.ld -Wl,--gc-sections -o $@
 	$(CROSS)objcopy -O binary $@ build/firmware.bin
 	$(CROSS)size $@
@@ -18,14 +19,8 @@ emulate: build/firmware.elf
 	qemu-system-arm -machine mps2-an500 -display none -nic none -monitor stdio -kernel $< \
 	    -chardev '$(UART),id=uart' -serial chardev:uart
 
-# The variables of the last build. If one has changed, here or on the command line, all is built again.
-export SETTINGS = $(strip $(CROSS) $(FLAGS) $(SOURCES))
-ifneq ($(SETTINGS),$(shell cat build/settings 2>/dev/null))
-.PHONY: build/settings
-endif
-build/settings:
-	@mkdir -p $(@D)
-	@printf '%s\n' "$$SETTINGS" > $@
+SETTINGS = $(strip $(CROSS) $(FLAGS) $(SOURCES))
+include settings.mk
 
 clean:
 	rm -rf build

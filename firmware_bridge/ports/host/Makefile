@@ -4,21 +4,16 @@
 SANITIZE = -fsanitize=address,undefined -fno-sanitize-recover=all
 WARNINGS = -Wall -Wextra -Werror
 SOURCES = $(wildcard *.c src/*.c)
+BUILT_WITH = build/settings
 
-build/firmware: $(SOURCES) $(wildcard *.h src/*.h) Makefile build/settings
+build/firmware: $(SOURCES) $(wildcard *.h src/*.h) Makefile $(BUILT_WITH)
 	$(CC) -std=c99 -O1 -g -ffp-contract=off $(WARNINGS) $(SANITIZE) -Isrc $(SOURCES) -o $@
 
 emulate: build/firmware
 	$< $(if $(PORT),'$(PORT)')
 
-# The variables of the last build. If one has changed, here or on the command line, all is built again.
-export SETTINGS = $(strip $(CC) $(WARNINGS) $(SANITIZE) $(SOURCES))
-ifneq ($(SETTINGS),$(shell cat build/settings 2>/dev/null))
-.PHONY: build/settings
-endif
-build/settings:
-	@mkdir -p $(@D)
-	@printf '%s\n' "$$SETTINGS" > $@
+SETTINGS = $(strip $(CC) $(WARNINGS) $(SANITIZE) $(SOURCES))
+include settings.mk
 
 clean:
 	rm -rf build

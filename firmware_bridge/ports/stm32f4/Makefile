@@ -15,7 +15,8 @@ WARNINGS = -Wall -Wextra -Werror
 FLAGS = $(CPU) -std=c99 -O2 -g -ffp-contract=off -ffunction-sections -fdata-sections $(WARNINGS) -Isrc \
     -DCRYSTAL_MHZ=$(CRYSTAL_MHZ) -DCRYSTAL_BYPASS=$(CRYSTAL_BYPASS)
 SOURCES = $(wildcard *.c src/*.c)
-INPUTS = $(SOURCES) $(wildcard *.h *.ld src/*.h) Makefile build/settings
+BUILT_WITH = build/settings
+INPUTS = $(SOURCES) $(wildcard *.h *.ld src/*.h) Makefile $(BUILT_WITH)
 LINK = -nostartfiles --specs=nano.specs -Tstm32f4.ld -Wl,--gc-sections
 UART = $(if $(PORT),serial$(COMMA)path=$(realpath $(PORT)),pty)
 COMMA = ,
@@ -37,14 +38,8 @@ emulate: build/emulated.elf
 	qemu-system-arm -machine netduinoplus2 -display none -nic none -monitor stdio -kernel $< \
 	    -chardev '$(UART),id=uart' -serial null -serial chardev:uart
 
-# The variables of the last build. If one has changed, here or on the command line, all is built again.
-export SETTINGS = $(strip $(CROSS) $(FLAGS) $(SOURCES) $(LINK))
-ifneq ($(SETTINGS),$(shell cat build/settings 2>/dev/null))
-.PHONY: build/settings
-endif
-build/settings:
-	@mkdir -p $(@D)
-	@printf '%s\n' "$$SETTINGS" > $@
+SETTINGS = $(strip $(CROSS) $(FLAGS) $(SOURCES) $(LINK))
+include settings.mk
 
 clean:
 	rm -rf build
