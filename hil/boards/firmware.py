@@ -194,7 +194,7 @@ def write_firmware(
     """Write a folder that builds with `make`. `plant` defaults to the model that the compensator carries."""
     plant = plant or compensator.plant_model
     shape = (compensator.n_y, compensator.n_u, compensator.rate_hz, compensator.latency_ticks)
-    limits = Limits.read(compensator.limits, *shape)
+    limits = compensator.checked_limits
     role: Role
     defines: dict[str, Any] = {}
     warned: tuple[str, ...] = ()

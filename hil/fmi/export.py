@@ -23,7 +23,6 @@ from hil.fmi.description import SOURCE
 from hil.fmi.roles import Model, controller_model, plant_model
 from hil.output.progress import shown_progress
 from hil.targets import Target, TargetLike
-from runtime.compensator.limits import Limits
 from runtime.errors import InputError
 from runtime.files.output import check_output, refuse_input, replacing
 
@@ -126,7 +125,7 @@ def _plant(target: Target, states: int | None) -> Model:
     if plant is None:
         raise InputError(f"{target.source}: holds no plant to export; name a plant file")
     signals = target.spec.signals.as_dict() if target.has_spec else c.signals
-    u_safe = Limits.read(c.limits, c.n_y, c.n_u, c.rate_hz, c.latency_ticks).u_safe
+    u_safe = c.checked_limits.u_safe
     return plant_model(plant, c.name, signals, c.rate_hz, u_safe)
 
 

@@ -13,7 +13,6 @@ from hil.fmi.description import Description, Variable, with_own_names
 from runtime.compensator import Compensator
 from runtime.compensator.delay_line import DelayLine
 from runtime.compensator.discrete_plant import DiscretePlant
-from runtime.compensator.limits import Limits
 from runtime.compensator.realisation import Array
 from runtime.compensator.state_space import StateSpace
 from runtime.compensator.tracking import Tracking
@@ -112,7 +111,7 @@ def _behind_the_taps(line: DelayLine, tracking: Tracking | None) -> StateSpace:
 
 
 def _limits(c: Compensator) -> dict[str, Array]:
-    limits = vars(Limits.read(c.limits, c.n_y, c.n_u, c.rate_hz, c.latency_ticks)) | vars(c.set_point_limits)
+    limits = vars(c.checked_limits) | vars(c.set_point_limits)
     kept = ("u_safe", "u_min", "u_max", "y_min", "y_max", "r_min", "r_max")
     steps = {f"{signal}_step": np.divide(limits[f"{signal}_rate_max"], c.rate_hz) for signal in "ur"}
     return {key: np.array(limits[key], float) for key in kept} | steps

@@ -12,7 +12,6 @@ from hil.logs.replaying import is_log
 from offline_design import progress
 from offline_design.identification.record import Record
 from offline_design.plantfile.spec import Spec
-from runtime.compensator.limits import Limits
 from runtime.errors import InputError
 from runtime.log.excitation import logged_excitation
 from runtime.log.layout import STATES
@@ -56,11 +55,7 @@ def of_simulation(result: "Simulation") -> Record:
         raise InputError(
             f"{result.name}: the simulation's rows were thinned; simulate at most a million ticks"
         )
-    u = result.u
-    if c:
-        u = _delayed(
-            u, c.latency_ticks, Limits.read(c.limits, c.n_y, c.n_u, c.rate_hz, c.latency_ticks).u_safe
-        )
+    u = _delayed(result.u, c.latency_ticks, c.checked_limits.u_safe) if c else result.u
     return Record(result.t, result.measured, u, True, result.name, result.excitation, c)
 
 

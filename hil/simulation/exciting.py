@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from runtime.compensator import Compensator
-from runtime.compensator.limits import Limits
 from runtime.log.excitation import MOST_TICKS, Excitation, Signal
 
 if TYPE_CHECKING:
@@ -37,7 +36,7 @@ def suited(
     period_s = min(max(min(natural, duration), 8 / high_hz), (MOST_TICKS // c.n_u - 1) / c.rate_hz)
     result = replace(excitation, high_hz=high_hz, period_s=excitation.period_s or period_s)
     Signal(result, c.rate_hz, c.n_u)  # to refuse it before anything starts
-    u_safe = Limits.read(c.limits, c.n_y, c.n_u, c.rate_hz, c.latency_ticks).u_safe
+    u_safe = c.checked_limits.u_safe
     return replace(result, offset=np.add(result.offset, u_safe)) if open_loop else result
 
 

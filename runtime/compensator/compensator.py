@@ -124,7 +124,7 @@ class Compensator(Summarised):
         if self.plant_model:
             self.plant_model.check_rate(self.rate_hz)
         try:
-            limits = Limits.read(self.limits, self.n_y, self.n_u, self.rate_hz, self.latency_ticks)
+            limits = self.checked_limits
         except InputError as error:
             raise InputError(f"limits.{error}") from None
         try:
@@ -226,6 +226,14 @@ class Compensator(Summarised):
         :meta private:
         """
         return self.set_point_limits.ramped(self.schedule)
+
+    @property
+    def checked_limits(self) -> Limits:
+        """`limits` with their defaults, and a value for each channel.
+
+        :meta private:
+        """
+        return Limits.read(self.limits, self.n_y, self.n_u, self.rate_hz, self.latency_ticks)
 
     @cached_property
     def stepper(self) -> Stepper:
